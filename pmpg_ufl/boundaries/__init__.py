@@ -1,0 +1,1 @@
+"""Boundary conditions, and the nodal constraints that they become."""

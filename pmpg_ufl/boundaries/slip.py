@@ -1,0 +1,44 @@
+"""The directions that a slip wall holds at each node."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..meshes.markers import markers, nodes_on, on_facets
+from ..parallel import anywhere
+from .conditions import Slip
+
+
+class SlipWalls:
+    """`held[i]` projects onto the normal directions at the owned node `nodes[i]`."""
+
+    def __init__(self, V: Any, walls: list[Slip]) -> None:
+        mesh = V.mesh()
+        dim, degree = mesh.geometric_dimension, V.ufl_element().degree()
+        n = fd.FacetNormal(mesh)
+        # Exact for these integrands, so that the wall lets no mass through.
+        ds = fd.ds(domain=mesh, degree=degree + dim * mesh.coordinates.ufl_element().degree())
+        on_wall = on_facets(mesh, [marker for wall in walls for marker in markers(mesh, wall.boundary)])
+        w, tensor = fd.TestFunction(V), fd.TestFunction(fd.TensorFunctionSpace(mesh, "Q", degree))
+        normals = fd.assemble(on_wall * fd.dot(n, w) * ds).dat.data_ro
+        spread = fd.assemble(on_wall * fd.inner(fd.outer(n, n), tensor) / fd.FacetArea(mesh) * ds).dat.data_ro
+
+        limit = np.full(len(normals), np.nan)
+        for wall in walls:
+            nodes = nodes_on(V, markers(mesh, wall.boundary))
+            limit[nodes[nodes < len(limit)]] = np.tan(np.radians(wall.corner_angle) / 2) ** 2
+        self.nodes = np.flatnonzero(~np.isnan(limit))
+        normals = normals[self.nodes]
+        sizes, axes = np.linalg.eigh(spread[self.nodes])
+        # The normals that meet at a node spread over one axis on a smooth wall, and over more at an edge or corner.
+        kept = abs(sizes) > limit[self.nodes, None] * sizes[:, -1:]
+        smooth = kept.sum(axis=1) == 1
+        lengths = np.linalg.norm(normals[smooth], axis=1, keepdims=True)
+        if anywhere(mesh.comm, (lengths == 0).any()):
+            raise InputError("A slip wall must lie on the outer boundary of the mesh.")
+        axes[smooth, :, -1] = normals[smooth] / lengths
+        self.held = np.einsum("nia,na,nja->nij", axes, kept, axes)
+        bent = (abs(sizes) > 1e-10 * sizes[:, -1:]) & ~kept
+        self.curved = anywhere(mesh.comm, bent.any())

@@ -1,0 +1,1 @@
+"""The functional and the divergence rows, in UFL."""

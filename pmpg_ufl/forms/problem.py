@@ -1,0 +1,224 @@
+"""A flow: its unknown, data, conditions and functional."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.domain import extract_domains
+
+from ..boundaries.conditions import Load, Slip
+from ..boundaries.held import HeldNodes
+from ..errors import InputError, count, finite, positive
+from ..fields import as_field
+from ..meshes.geometry import refuse_tangled
+from ..meshes.markers import EVERYWHERE, markers
+from ..meshes.reference import gauss_rule
+from ..parallel import largest, smallest
+from . import terms
+from .constraints import Constraint, GaussPoints
+
+Term = Callable[[Any], ufl.Form]
+
+
+@dataclass(frozen=True)
+class Instant:
+    """How a solver sees the acceleration: a(v) = rate + sigma (v − u). The default is a steady state."""
+
+    rate: Any = None
+    sigma: Any = 1.0
+    convection_weight: Any = 1.0
+
+
+STEADY = Instant()
+
+
+class FlowProblem:
+    """An incompressible flow of unit density, whose velocity is `u`.
+
+    A step minimises `functional(v)` over the velocities v that meet the constraints. Wherever the functional
+    holds `u` itself, it means the known velocity: extrapolated in a time step, and the solution in a steady state.
+    """
+
+    def __init__(
+        self,
+        u: fd.Function,
+        nu: Any,
+        bcs: Any = None,
+        body_force: Any = None,
+        t: Any = None,
+        constraint: Constraint | None = None,
+        stress: str | None = None,
+        quadrature_degree: int | None = None,
+    ) -> None:
+        self.u, self.space = u, _velocity_space(u)
+        self.mesh = mesh = self.space.mesh()
+        self.degree, self.dim = self.space.ufl_element().degree(), mesh.geometric_dimension
+        refuse_tangled(mesh, gauss_rule(self.degree + 1, self.dim)[0])
+        degree = 2 * self.degree + 1 if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
+        self.dx, self.ds = fd.dx(domain=mesh, degree=degree), fd.ds(domain=mesh, degree=degree)
+
+        self.t = _clock(t)
+        self.nu, self.body_force = nu, body_force
+        self.check_fields()
+        self.constraint = GaussPoints() if constraint is None else constraint
+        if not isinstance(self.constraint, Constraint):
+            raise InputError(f"constraint must be an instance such as pm.TaylorHood(), not {constraint!r}.")
+
+        self.bcs = _conditions(bcs)
+        self.held = HeldNodes(self.space, self._of_kind(fd.DirichletBC), self._of_kind(Slip))
+        self.loads = [
+            (as_field("The traction", load.traction(u, fd.FacetNormal(mesh)), (self.dim,), mesh), where)
+            for load in self._of_kind(Load)
+            for where in [markers(mesh, load.boundary)]
+        ]
+        if stress is None:
+            needs_symmetric = _varies_in_space(self.nu) or (self.held.slip is not None and self.held.slip.curved)
+            stress = "symmetric" if needs_symmetric else "laplacian"
+        if stress not in terms.DISSIPATIONS:
+            raise InputError(f"stress must be 'laplacian' or 'symmetric', not {stress!r}.")
+        self.stress = stress
+
+        #: N as a function of the velocity. Replace it, or set it to None for Stokes flow.
+        self.convection: Callable[[Any], Any] | None = terms.convection
+        #: The potentials that stand beside the inertia term, by name. Each maps v to a 0-form.
+        self.terms: dict[str, Term] = {"dissipation": self.dissipation}
+        if self.loads:
+            self.terms["traction"] = self.traction
+
+    def check_fields(self) -> None:
+        """Turn `nu` and `body_force`, as they were last assigned, into checked UFL."""
+        self.nu = as_field("The viscosity nu", self.nu, (), self.mesh)
+        self.viscosity_range()
+        if self.body_force is not None:
+            self.body_force = as_field("body_force", self.body_force, (self.dim,), self.mesh)
+
+    def check_velocity(self) -> None:
+        if not np.isfinite(largest(self.mesh.comm, abs(self.u.dat.data_ro))):
+            raise InputError("The starting velocity u holds NaN or infinite values.")
+
+    def _of_kind(self, kind: type) -> list[Any]:
+        return [bc for bc in self.bcs if isinstance(bc, kind)]
+
+    def dissipation(self, v: Any) -> ufl.Form:
+        """D(v)."""
+        return terms.DISSIPATIONS[self.stress](fd.grad(v), self.nu) * self.dx
+
+    def traction(self, v: Any) -> ufl.Form:
+        """−∫ g·v ds."""
+        return sum(-fd.dot(g, v) * (self.ds if EVERYWHERE in where else self.ds(where)) for g, where in self.loads)
+
+    def add_term(self, name: str, term: Term) -> None:
+        """Add a potential, such as `lambda v: 0.5 * drag * inner(v, v) * dx`. Time steps treat it implicitly."""
+        if name in self.terms:
+            raise InputError(f"There is a term {name!r} already. To replace it, assign to problem.terms[{name!r}].")
+        _potential(name, term, fd.Function(self.space))
+        self.terms[name] = term
+
+    def imbalance(self, v: Any, instant: Instant = STEADY) -> Any:
+        """a(v) + N − f."""
+        result = instant.sigma * (v - self.u)
+        if instant.rate is not None:
+            result += instant.rate
+        if self.convection is not None:
+            result += instant.convection_weight * self.convection(self.u)
+        return result if self.body_force is None else result - self.body_force
+
+    def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
+        """(1 / 2σ) ∫ |a(v) + N − f|² dx, plus each of `terms`."""
+        result = terms.inertia(self.imbalance(v, instant), instant.sigma) * self.dx
+        return sum((_potential(name, term, v) for name, term in self.terms.items()), result)
+
+    def residual(self, instant: Instant = STEADY) -> ufl.Form:
+        """The functional's gradient at v = u: the momentum balance without the constraint forces."""
+        v = fd.Function(self.space)
+        return fd.replace(expand_derivatives(fd.derivative(self.functional(v, instant), v)), {v: self.u})
+
+    def hessian(self, instant: Instant) -> ufl.Form:
+        """The functional's second derivative at v = u: the symmetric matrix of a time step."""
+        v = fd.Function(self.space)
+        second = fd.derivative(fd.derivative(self.functional(v, instant), v), v)
+        return fd.replace(expand_derivatives(second), {v: self.u})
+
+    def viscous_stress(self) -> Any:
+        gradient = fd.variable(fd.grad(self.u))
+        return fd.diff(terms.DISSIPATIONS[self.stress](gradient, self.nu), gradient)
+
+    def viscosity_range(self) -> tuple[float, float]:
+        """The least and greatest ν now, which must be positive."""
+        if isinstance(self.nu, fd.Constant):
+            return (positive("The viscosity nu", self.nu),) * 2
+        points = fd.FunctionSpace(self.mesh, "DQ", self.degree, variant="spectral")
+        values = fd.Function(points).interpolate(self.nu).dat.data_ro
+        low, high = smallest(self.mesh.comm, values), largest(self.mesh.comm, values)
+        if not (np.isfinite(low) and np.isfinite(high)):
+            raise InputError("The viscosity nu must be finite, but it is NaN or infinite in some cells.")
+        if low <= 0:
+            raise InputError(f"The viscosity nu must be positive everywhere, but it falls to {low:g}.")
+        return low, high
+
+
+def _velocity_space(u: Any) -> Any:
+    cure = 'Use Function(VectorFunctionSpace(mesh, "Q", 2)).'
+    if not isinstance(u, fd.Function):
+        raise InputError(f"The velocity u must be a Function, not a {type(u).__name__}. {cure}")
+    V = u.function_space()
+    if len(V) > 1 or V.index is not None:
+        raise InputError(f"The velocity must not be in a mixed space: no pressure space is needed. {cure}")
+    mesh, element = V.mesh(), V.ufl_element()
+    if mesh.extruded:
+        raise InputError("Extruded meshes are not supported. Use a mesh of quadrilaterals or hexahedra.")
+    if (cell := mesh.ufl_cell().cellname) not in ("quadrilateral", "hexahedron"):
+        raise InputError(
+            f"The mesh has {cell} cells; the method needs quadrilaterals or hexahedra. Pass quadrilateral=True to "
+            "Firedrake's mesh, or read a file of triangles with pm.read_mesh(path, to_quads=True)."
+        )
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise InputError("The mesh is a surface in space. A plane mesh must have two coordinates.")
+    if V.value_shape != (mesh.geometric_dimension,):
+        found = "a scalar space" if V.value_shape == () else f"a space of shape {V.value_shape}"
+        raise InputError(f"The velocity needs a vector space with one component for each axis, not {found}. {cure}")
+    if element.family() != "Q" or element.variant() not in (None, "spectral", "equispaced"):
+        raise InputError(f"The velocity needs continuous Lagrange elements, not {element}. {cure}")
+    if element.degree() < 2:
+        raise InputError(f"The velocity needs degree 2 or more; at degree 1 the constraints lock it. {cure}")
+    return V
+
+
+def _clock(t: Any) -> Any:
+    if t is None or isinstance(t, Real):
+        return fd.Constant(finite("t", 0.0 if t is None else t))
+    if not (isinstance(t, fd.Constant) or (isinstance(t, fd.Function) and t.ufl_element().family() == "Real")):
+        raise InputError(f"t must be a Constant, which the solver advances, not {t}.")
+    finite("t", t)
+    return t
+
+
+def _conditions(bcs: Any) -> tuple[Any, ...]:
+    kinds = (fd.DirichletBC, Slip, Load)
+    listed = () if bcs is None else tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
+    for bc in listed:
+        if not isinstance(bc, kinds):
+            raise InputError(f"bcs takes DirichletBC, pm.Slip, pm.Traction, pm.Pressure and pm.Outflow, not {bc!r}.")
+    return listed
+
+
+def _varies_in_space(expression: Any) -> bool:
+    is_number = isinstance(expression, fd.Function) and expression.ufl_element().family() == "Real"
+    return bool(extract_domains(expression)) and not is_number
+
+
+def _potential(name: str, term: Term, v: Any) -> ufl.Form:
+    form = term(v) if callable(term) and not isinstance(term, ufl.Form) else None
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise InputError(
+            f"The term {name!r} must be a function that maps v to an integral without test functions, "
+            "such as lambda v: 0.5 * inner(v, v) * dx."
+        )
+    if isinstance(v, fd.Function) and v not in form.coefficients():
+        raise InputError(f"The term {name!r} does not depend on its argument v, so it would have no effect.")
+    return form

@@ -1,0 +1,28 @@
+"""The terms of the functional, and the parts that they are made of."""
+
+from typing import Any
+
+import firedrake as fd
+
+
+def convection(u: Any) -> Any:
+    """N = (u·∇)u."""
+    return fd.dot(fd.grad(u), u)
+
+
+def inertia(imbalance: Any, sigma: Any) -> Any:
+    """|a + N − f|² / 2σ, with σ = β / Δt."""
+    return fd.inner(imbalance, imbalance) / (2 * sigma)
+
+
+def laplacian_dissipation(gradient: Any, nu: Any) -> Any:
+    """½ ν |∇v|², whose stress is ν ∇v."""
+    return 0.5 * nu * fd.inner(gradient, gradient)
+
+
+def symmetric_dissipation(gradient: Any, nu: Any) -> Any:
+    """ν |ε|² with ε = sym ∇v, whose stress is 2 ν ε."""
+    return nu * fd.inner(fd.sym(gradient), fd.sym(gradient))
+
+
+DISSIPATIONS = {"laplacian": laplacian_dissipation, "symmetric": symmetric_dissipation}

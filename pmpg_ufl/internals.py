@@ -1,0 +1,62 @@
+"""Every use of Firedrake's private names, so that a new release has one file to check."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from pyop2 import op2
+from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms import extract_coefficients
+
+
+def bc_expression(bc: fd.DirichletBC) -> Any:
+    """The UFL that `bc` holds now. Its public `function_arg` interpolates over the whole mesh on every call."""
+    update = getattr(bc, "_function_arg_update", None)
+    return bc._function_arg if update is None else update.func.__self__.operand
+
+
+def inputs(expression: Any) -> list[Any]:
+    """The `Constant`s and `Function`s in an expression or form."""
+    return [*extract_firedrake_constants(expression), *extract_coefficients(expression)]
+
+
+def kept_interpolation(expression: Any, target: fd.Function, cells: np.ndarray) -> Callable[[], Any]:
+    """A call that interpolates `expression` into `target` on `cells`, without symbolic work."""
+    V = target.function_space()
+    subset = op2.Subset(V.mesh().cell_set, cells)
+    return fd.get_interpolator(fd.interpolate(expression, V, subset=subset))._get_callable(tensor=target)
+
+
+def kept_assembly(form: ufl.Form) -> Callable[[], np.ndarray]:
+    """A call that assembles a 1-form and returns its owned entries, which the next call overwrites."""
+    assembler = get_assembler(form)
+    result = assembler.allocate()
+    return lambda: assembler.assemble(tensor=result).dat.data_ro
+
+
+def node_lines(V: Any) -> list[np.ndarray]:
+    """For each reference axis, the nodes of a Lagrange space along it. A cell's nodes are their product, in order."""
+
+    def lines(element: Any) -> list[np.ndarray]:
+        element = getattr(element, "product", element)
+        if hasattr(element, "factors"):
+            return [line for factor in element.factors for line in lines(factor)]
+        return [np.array([next(iter(node.get_point_dict()))[0] for node in element.fiat_equivalent.dual_basis()])]
+
+    return lines(V.finat_element)
+
+
+def add_up_halos(field: fd.Function) -> None:
+    """Add what each rank wrote into its halo nodes onto their owners."""
+    field.dat.local_to_global_begin(op2.INC)
+    field.dat.local_to_global_end(op2.INC)
+
+
+def kept_matrix(form: ufl.Form) -> Callable[[], Any]:
+    """A call that assembles a 2-form into the same AIJ matrix each time."""
+    assembler = get_assembler(form, mat_type="aij")
+    result = assembler.allocate()
+    return lambda: assembler.assemble(tensor=result).petscmat

@@ -1,0 +1,1 @@
+"""Reading, naming, measuring and generating meshes."""

@@ -1,0 +1,86 @@
+"""Sizes and shapes of a mesh's cells, from its coordinate array."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..internals import add_up_halos, node_lines
+from ..parallel import gathered, largest, smallest
+from .reference import lattice, reference_nodes, tabulate
+
+
+def cell_nodes(V: Any) -> np.ndarray:
+    """The nodes of each cell that this rank owns."""
+    return V.cell_node_map().values
+
+
+def cell_map(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions (cell, point, x) and Jacobians (cell, point, x, axis) at reference points of the owned cells."""
+    V = mesh.coordinates.function_space()
+    nodes = mesh.coordinates.dat.data_ro_with_halos[cell_nodes(V)]
+    values, gradients = tabulate(node_lines(V), points)
+    return (
+        np.einsum("cnx,np->cpx", nodes, values, optimize=True),
+        np.einsum("cnx,npa->cpxa", nodes, gradients, optimize=True),
+    )
+
+
+def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
+    return cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[0][:, 0]
+
+
+def node_positions(V: Any) -> np.ndarray:
+    """Where each node of `V` lies, halo included."""
+    mesh = V.mesh()
+    positions = fd.Function(fd.VectorFunctionSpace(mesh, "Q", V.ufl_element().degree()))
+    positions.dat.data_with_halos[cell_nodes(V)] = cell_map(mesh, reference_nodes(V))[0]
+    return positions.dat.data_ro_with_halos.copy()
+
+
+def shortest_edge(mesh: fd.MeshGeometry) -> float:
+    dim = mesh.topological_dimension
+    corners = cell_map(mesh, lattice((0, 1), dim))[0].reshape(-1, *(2,) * dim, dim)
+    edges = [np.linalg.norm(np.diff(corners, axis=axis + 1), axis=-1).ravel() for axis in range(dim)]
+    return smallest(mesh.comm, np.concatenate(edges))
+
+
+def skew(mesh: fd.MeshGeometry) -> float:
+    """How far the worst cell is from a parallelogram, as the relative change of its Jacobian."""
+    jacobians = cell_map(mesh, lattice((0, 1), mesh.topological_dimension))[1]
+    relative = np.linalg.solve(jacobians.mean(axis=1, keepdims=True), jacobians) - np.eye(mesh.topological_dimension)
+    return largest(mesh.comm, 2 * abs(relative))
+
+
+def with_neighbours(mesh: fd.MeshGeometry, cells: np.ndarray) -> np.ndarray:
+    """The owned cells that share a vertex with any rank's `cells`."""
+    touched = fd.Function(fd.FunctionSpace(mesh, "Q", 1))
+    vertices = cell_nodes(touched.function_space())
+    touched.dat.data_with_halos[vertices[cells]] = 1
+    add_up_halos(touched)
+    return np.flatnonzero(touched.dat.data_ro_with_halos[vertices].any(axis=1))
+
+
+def diameter(mesh: fd.MeshGeometry) -> float:
+    """The diagonal of the bounding box."""
+    columns = mesh.coordinates.dat.data_ro.T
+    return float(np.linalg.norm([largest(mesh.comm, x) - smallest(mesh.comm, x) for x in columns]))
+
+
+def point_text(point: Any) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def refuse_tangled(mesh: fd.MeshGeometry, points: np.ndarray) -> None:
+    """Raise if some cell's Jacobian vanishes or changes sign among these reference points."""
+    positions, jacobians = cell_map(mesh, points)
+    volumes = np.linalg.det(jacobians)
+    mean = volumes.mean(axis=1, keepdims=True)
+    bad = ~((volumes * mean >= -1e-9 * mean**2).all(axis=1) & (mean[:, 0] != 0))
+    places = gathered(mesh.comm, positions[bad].mean(axis=1))
+    if len(places):
+        raise InputError(
+            f"The mesh has {len(places)} tangled or flat cell(s), one at {point_text(min(map(tuple, places)))}. "
+            "Remesh there: a cell must be convex, and no curved side may cross another."
+        )

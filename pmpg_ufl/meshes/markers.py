@@ -1,0 +1,95 @@
+"""Boundary names, and the step from a name or number to Firedrake's markers."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..errors import InputError
+
+EVERYWHERE = "on_boundary"
+# A name lives in the name of a DMPlex label, so it survives distribution, refinement and any CheckpointFile.
+_LABEL = "pmpg_boundary_"
+
+Boundary = str | int | Iterable[str | int]
+Markers = tuple[Any, ...]
+
+
+def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
+    """Give names to markers, as in `{1: "inlet", 2: "outlet"}`."""
+    for marker, name in names.items():
+        markers(mesh, marker)
+        if not isinstance(name, str) or name in ("", EVERYWHERE):
+            raise InputError(f"{name!r} cannot be the name of boundary {marker}.")
+    plex = mesh.topology_dm
+    for marker, name in (boundary_names(mesh) | dict(names)).items():
+        for label in _labels(mesh):
+            if label.startswith(f"{_LABEL}{marker}_"):
+                plex.removeLabel(label)
+        # Hexadecimal keeps slashes and accents out of HDF5 paths; pieces keep under PETSc's limit on a name.
+        text = name.encode().hex()
+        for start in range(0, len(text), 128):
+            plex.createLabel(f"{_LABEL}{marker}_{start:06d}_{text[start : start + 128]}")
+
+
+def boundary_names(mesh: fd.MeshGeometry) -> dict[int, str]:
+    """The name of each marker that has one."""
+    texts: dict[int, str] = {}
+    for label in sorted(_labels(mesh)):
+        marker, _, piece = label.removeprefix(_LABEL).split("_")
+        texts[int(marker)] = texts.get(int(marker), "") + piece
+    return {marker: bytes.fromhex(texts[marker]).decode() for marker in sorted(texts)}
+
+
+def _labels(mesh: fd.MeshGeometry) -> list[str]:
+    plex = mesh.topology_dm
+    return [name for name in map(plex.getLabelName, range(plex.getNumLabels())) if name.startswith(_LABEL)]
+
+
+def all_markers(mesh: fd.MeshGeometry) -> list[int]:
+    return [int(marker) for marker in mesh.exterior_facets.unique_markers]
+
+
+def markers(mesh: fd.MeshGeometry, where: Boundary) -> Markers:
+    """The markers of one or several boundaries, or `("on_boundary",)`."""
+    wanted = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
+    known, names = all_markers(mesh), boundary_names(mesh)
+    found: list[Any] = []
+    for item in wanted or [None]:
+        if isinstance(item, str):
+            matches: list[Any] = [item] if item == EVERYWHERE else [m for m, name in names.items() if name == item]
+        else:
+            matches = [int(item)] if isinstance(item, Integral) and int(item) in known else []
+        if not matches:
+            listing = ", ".join(f"{m} ({names[m]!r})" if m in names else str(m) for m in known)
+            raise InputError(
+                f"The mesh has no boundary {item!r}. Its boundaries are: {listing or 'none'}; "
+                f"{EVERYWHERE!r} means the whole of it."
+            )
+        found += matches
+    return (EVERYWHERE,) if EVERYWHERE in found else tuple(dict.fromkeys(found))
+
+
+def boundary(mesh: fd.MeshGeometry, where: Boundary) -> Any:
+    """Firedrake's marker for a boundary's name or number; a tuple of markers for several."""
+    found = markers(mesh, where)
+    return found[0] if len(found) == 1 else found
+
+
+def nodes_on(V: Any, where: Markers) -> np.ndarray:
+    """The nodes of `V` on these markers, halo included."""
+    return V.boundary_nodes(EVERYWHERE if EVERYWHERE in where else where)
+
+
+def on_facets(mesh: fd.MeshGeometry, where: Iterable[Any]) -> ufl.core.expr.Expr:
+    """UFL that is 1 on these markers' facets and 0 on the rest of the boundary.
+
+    Unlike `ds(markers)`, it counts a facet in two groups once, and compiles once for all markers.
+    """
+    flag = fd.Function(fd.FunctionSpace(mesh, "Q", 2))
+    if where := tuple(where):
+        flag.dat.data_with_halos[nodes_on(flag.function_space(), where)] = 1
+    return fd.conditional(abs(flag - 1) < 1e-9, 1.0, 0.0)

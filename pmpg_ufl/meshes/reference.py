@@ -1,0 +1,49 @@
+"""Points and Lagrange shape functions on the unit square or cube."""
+
+import itertools
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..internals import node_lines
+
+
+def lattice(line: Any, dim: int) -> np.ndarray:
+    return np.array(list(itertools.product(line, repeat=dim)), dtype=float)
+
+
+def gauss_rule(count: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights."""
+    points, weights = legendre.leggauss(count)
+    return lattice((points + 1) / 2, dim), lattice(weights / 2, dim).prod(axis=1)
+
+
+def reference_nodes(V: Any) -> np.ndarray:
+    """Where the nodes of a Lagrange space lie, in the order of its cell map."""
+    return np.array(list(itertools.product(*node_lines(V))))
+
+
+def node_grid(V: Any) -> np.ndarray:
+    """A cell's local node numbers, with one array axis for each reference axis."""
+    lines = node_lines(V)
+    return np.arange(np.prod([len(line) for line in lines])).reshape([len(line) for line in lines])[
+        np.ix_(*map(np.argsort, lines))
+    ]
+
+
+def lagrange(nodes: np.ndarray, points: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """The Lagrange polynomials (node, point) on these nodes of a line, or a derivative of them."""
+    coefficients = np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
+    return legendre.legval(2 * points - 1, legendre.legder(coefficients, derivative, scl=2))
+
+
+def tabulate(lines: list[np.ndarray], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Shape functions (node, point) and their reference gradients (node, point, axis)."""
+
+    def product(derived: int | None) -> np.ndarray:
+        factors = [lagrange(line, points[:, axis], int(axis == derived)) for axis, line in enumerate(lines)]
+        return reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(points)), factors)
+
+    return product(None), np.stack([product(axis) for axis in range(len(lines))], axis=-1)

@@ -1,0 +1,62 @@
+"""Collective helpers: each returns the same value, or raises the same error, on every rank."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+T = TypeVar("T")
+
+
+def total(comm: MPI.Comm, value: Any) -> Any:
+    return value if comm.size == 1 else comm.allreduce(value)
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    return bool(total(comm, int(bool(condition))))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest entry. NaN counts as infinite, since MPI's maximum may drop it."""
+    local = float(values.max(initial=-np.inf))
+    if np.isnan(local):
+        local = np.inf
+    return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return -largest(comm, -values)
+
+
+def top_speed(comm: MPI.Comm, vectors: np.ndarray) -> float:
+    """The length of the longest row."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.square(vectors) @ np.ones(vectors.shape[1])
+    return max(largest(comm, squares), 0.0) ** 0.5
+
+
+def rms(comm: MPI.Comm, values: np.ndarray) -> float:
+    squares, size = total(comm, np.array([np.vdot(values, values), values.size]))
+    return float(np.sqrt(squares / size))
+
+
+def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    return np.concatenate(comm.allgather(rows))
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0 alone, and share its result or its exception."""
+    if comm.size == 1:
+        return work()
+    result: Any = None
+    error = None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except Exception as caught:
+            error = caught
+    result, shared = comm.bcast((result, error))
+    if shared is not None:
+        raise error or shared
+    return result

@@ -1,0 +1,1 @@
+"""The KKT system, its preconditioners, and the steady and unsteady solvers."""

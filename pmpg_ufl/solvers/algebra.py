@@ -1,0 +1,61 @@
+"""Small bridges between NumPy arrays and PETSc objects."""
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+
+def local_matrix(comm: MPI.Comm, block: scipy.sparse.sparray) -> PETSc.Mat:
+    """The block-diagonal matrix to which each rank gives one block."""
+    block = scipy.sparse.csr_array(block)
+    block.sort_indices()
+    rows, columns = block.shape
+    offset = comm.exscan(columns) or 0
+    csr = block.indptr.astype(PETSc.IntType), (block.indices + offset).astype(PETSc.IntType), block.data
+    return PETSc.Mat().createAIJ(((rows, None), (columns, None)), csr=csr, comm=comm)
+
+
+def scatter_blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple) -> scipy.sparse.csr_array:
+    """A sparse matrix with `blocks[n]` at `rows[n]` × `columns[n]`."""
+    values, i, j = np.broadcast_arrays(blocks, rows[:, :, None], columns[:, None, :])
+    return scipy.sparse.csr_array((values.ravel(), (i.ravel(), j.ravel())), shape=shape)
+
+
+def vector(comm: MPI.Comm, values: np.ndarray) -> PETSc.Vec:
+    """A new vector whose owned entries are `values`."""
+    result = PETSc.Vec().createMPI((values.size, None), comm=comm)
+    result.array_w[:] = values.ravel()
+    return result
+
+
+def submatrix_rows(matrix: PETSc.Mat, rows: np.ndarray) -> PETSc.Mat:
+    """The owned rows with these local numbers."""
+    chosen = PETSc.IS().createGeneral((rows + matrix.owner_range[0]).astype(PETSc.IntType), comm=matrix.comm)
+    first, last = matrix.getOwnershipRangeColumn()
+    return matrix.createSubMatrix(chosen, PETSc.IS().createStride(last - first, first, 1, comm=matrix.comm))
+
+
+class Product:
+    """`matrix @ x` on owned entries. The next call overwrites the result."""
+
+    def __init__(self, matrix: PETSc.Mat, transpose: bool = False) -> None:
+        self._x, self._y = matrix.createVecs()[:: -1 if transpose else 1]
+        self._multiply = matrix.multTranspose if transpose else matrix.mult
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        self._x.array_w[:] = x.reshape(-1)
+        self._multiply(self._x, self._y)
+        return self._y.array_r
+
+
+def squared(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Each entry squared."""
+    starts, columns, values = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, values**2), comm=matrix.comm)
+
+
+def own_block(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """The part of the matrix whose rows and columns this rank owns."""
+    block = matrix.getDiagonalBlock()
+    return scipy.sparse.csr_array(block.getValuesCSR()[::-1], shape=block.size)

@@ -1,0 +1,137 @@
+"""The KKT matrix [A Cᵀ; C 0] as a MatNest, on the directions that the boundary leaves free."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..forms.problem import FlowProblem
+from ..parallel import total
+from .algebra import Product, local_matrix, scatter_blocks, submatrix_rows, vector
+from .rows import DivergenceRows
+
+
+class KKTSystem:
+    """Holds `nest` for one state of the rows.
+
+    The blocks are divided by `stiffness` and `row_size`, which makes their entries pure numbers near one. So both
+    unknowns are velocities, and tolerances mean the same in any units. A held direction has a unit row and column.
+    """
+
+    def __init__(self, problem: FlowProblem, rows: DivergenceRows, symmetric: bool) -> None:
+        self.problem, self.rows, self.version = problem, rows, rows.version
+        self._held, self.comm, self._symmetric = problem.held, rows.comm, symmetric
+        self.shape, self.size = rows.free.shape, rows.free.size
+        self.held_dofs = self._held.nodes[:, None] * problem.dim + np.arange(problem.dim)
+        self.row_size = rows.matrix.norm() / np.sqrt(rows.matrix.size[0])
+        self.node_mass = rows.volume * problem.dim / rows.matrix.size[1]
+        self.stiffness = 1.0
+        #: The weight of the mass matrix in A.
+        self.sigma = 0.0
+
+        if self._held.slip is None:
+            self.C = rows.matrix.duplicate(copy=True)
+            self.C.diagonalScale(R=vector(self.comm, rows.free))
+        else:
+            held = scatter_blocks(self._held.projectors, self.held_dofs, self.held_dofs, (self.size,) * 2)
+            self._onto_held = local_matrix(self.comm, held)
+            self._onto_free = local_matrix(self.comm, scipy.sparse.eye_array(self.size) - held)
+            self.C = rows.matrix.matMult(self._onto_free)
+        self.C.scale(1 / self.row_size)
+        self.Ct = self.C.transpose(PETSc.Mat())
+        self.divergence, self.gradient = Product(rows.matrix), Product(rows.matrix, transpose=True)
+        self.A: PETSc.Mat = None
+        self.nest: PETSc.Mat = None
+
+    def set_matrix(self, matrix: PETSc.Mat, rescale: bool) -> None:
+        """Take a new velocity block, as assembled without boundary conditions."""
+        diagonal = abs(matrix.getDiagonal().array_r)
+        if rescale:
+            self.stiffness = total(self.comm, diagonal.sum()) / matrix.size[0]
+        if self._held.slip is None:
+            block = matrix.duplicate(copy=True)
+            fixed = (self.held_dofs[self._held.fixed] + matrix.owner_range[0]).astype(PETSc.IntType)
+            block.zeroRowsColumns(fixed, self.stiffness)
+        else:
+            block = matrix.duplicate()
+            block.axpy(1.0, matrix.ptap(self._onto_free), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            # In proportion to its neighbours, since this entry shares its row with a free direction.
+            normal = self._onto_held.duplicate(copy=True)
+            normal.diagonalScale(L=vector(self.comm, diagonal.reshape(self.shape).mean(axis=1).repeat(self.shape[1])))
+            block.axpy(1.0, normal, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        block.scale(1 / self.stiffness)
+        if self.A is None:
+            self.A = block
+            self.nest = self._nest(pinned=False)
+            if self.rows.floating:
+                uniform = vector(self.comm, np.concatenate([np.zeros(self.size), np.ones_like(self.rows.weights)]))
+                uniform.normalize()
+                null_space = PETSc.NullSpace().create(vectors=[uniform], comm=self.comm)
+                self.nest.setNullSpace(null_space)
+                self.nest.setTransposeNullSpace(null_space)
+        else:
+            block.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            block.destroy()
+        self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self.nest.assemble()
+
+    def _corner(self, pinned: bool) -> PETSc.Mat:
+        """Zero, but for released moments and, if `pinned`, the one multiplier that fixes a floating pressure."""
+        locks, size = self.rows.locks().tocoo(), len(self.rows.weights)
+        diagonal = np.zeros(size)
+        if pinned and self.rows.floating and size and self.C.owner_range[0] == 0:
+            diagonal[0] = 1
+        index = np.arange(size)
+        entries = -np.r_[locks.data, diagonal], (np.r_[locks.row, index], np.r_[locks.col, index])
+        return local_matrix(self.comm, scipy.sparse.csr_array(entries, shape=locks.shape))
+
+    def _nest(self, pinned: bool) -> PETSc.Mat:
+        return PETSc.Mat().createNest([[self.A, self.Ct], [self.C, self._corner(pinned)]], comm=self.comm)
+
+    def monolithic(self, into: PETSc.Mat | None) -> PETSc.Mat:
+        """The matrix as one nonsingular AIJ, for factorisations."""
+        matrix = self._nest(pinned=True).convert("aij", PETSc.Mat())
+        if into is not None:
+            matrix.copy(into, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.destroy()
+            matrix = into
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        return matrix
+
+    @cached_property
+    def inverse_mass(self) -> PETSc.Vec:
+        """M_L⁻¹, times `node_mass`."""
+        w = fd.TestFunction(self.problem.space)
+        lumped = fd.assemble(sum(w[i] for i in range(self.problem.dim)) * self.problem.dx).dat.data_ro
+        return vector(self.comm, self.node_mass / lumped)
+
+    @cached_property
+    def lumped_schur(self) -> PETSc.Mat:
+        """C M_L⁻¹ Cᵀ, made definite where the rows leave a multiplier open."""
+        weighted = self.Ct.duplicate(copy=True)
+        weighted.diagonalScale(L=self.inverse_mass)
+        matrix = self.C.matMult(weighted)
+        matrix.axpy(-1.0, self._corner(pinned=True), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
+
+    def boundary_rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The rows of a velocity-sized matrix at the held nodes."""
+        return submatrix_rows(matrix, self.held_dofs.ravel())
+
+    def pack(self, momentum: np.ndarray, divergence: np.ndarray, out: PETSc.Vec) -> None:
+        """Write residuals into `out`, in the scaling of `nest`."""
+        entries = out.array_w
+        np.divide(momentum.reshape(-1), self.stiffness, out=entries[: self.size])
+        np.divide(divergence, self.row_size, out=entries[self.size :])
+        self._held.drop_held(entries[: self.size].reshape(self.shape))
+
+    def unpack(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """Velocity and pressure from a vector of unknowns; the velocity is a view."""
+        entries = x.array_r
+        return entries[: self.size].reshape(self.shape), entries[self.size :] * (self.stiffness / self.row_size)
+
+    def new_vector(self) -> PETSc.Vec:
+        return vector(self.comm, np.zeros(self.size + len(self.rows.weights)))

@@ -1,0 +1,118 @@
+"""One constrained quadratic minimisation, refined until the divergence is small enough."""
+
+import weakref
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..errors import SolverError
+from ..meshes.geometry import diameter
+from ..parallel import largest, top_speed
+from .algebra import Product, squared
+from .kkt import KKTSystem
+
+MAX_PASSES = 12
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
+
+
+class LinearSolver:
+    """Drives a KSP on the KKT matrix."""
+
+    def __init__(self, kkt: KKTSystem, ksp: PETSc.KSP, options: OptionsManager, tolerance: float, mesh: Any) -> None:
+        self.kkt, self.ksp, self._options = kkt, ksp, options
+        self._b, self._x, self._r = (kkt.new_vector() for _ in range(3))
+        self._operator: PETSc.Mat = None
+        self._accelerated: PETSc.KSP = None
+        self._fresh = True
+        # For a unit speed: the residual that each row may keep, which is never asked to be under its round-off.
+        self._roundoff = 4 * np.finfo(float).eps * np.sqrt(Product(squared(kkt.rows.matrix))(np.ones(kkt.size)))
+        self._allowed = np.maximum(tolerance / diameter(mesh) * kkt.rows.weights, self._roundoff)
+        self.iterations = 0
+
+    def set_matrix(self, matrix: PETSc.Mat, rescale: bool = True) -> PETSc.Mat:
+        """Take a new velocity block, and return the matrix that the preconditioner is built from."""
+        kkt, pc = self.kkt, self.ksp.pc
+        kkt.set_matrix(matrix, rescale)
+        if pc.getType() in ("fieldsplit", "python", "none"):
+            self._operator = kkt.nest
+        else:
+            self._operator = kkt.monolithic(self._operator)
+        self.ksp.setOperators(kkt.nest, self._operator)
+        if pc.getType() == "fieldsplit" and "pc_fieldsplit_schur_precondition" not in self._options.parameters:
+            kkt.lumped_schur.setAttr("system", weakref.ref(kkt))
+            kkt.lumped_schur.stateIncrease()
+            pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, kkt.lumped_schur)
+        self._fresh = True
+        return self._operator
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, enough: float) -> None:
+        """Solve to the KSP's own tolerance, or only to `enough` if that is looser."""
+        rtol = ksp.rtol
+        ksp.rtol = max(rtol, enough)
+        # Inner solvers read their options when they are first used.
+        with self._options.inserted_options() if self._fresh else nullcontext():
+            ksp.solve(b, x)
+        ksp.rtol, self._fresh = rtol, False
+        self.iterations += ksp.its
+        if ksp.reason < 0 and not (
+            ksp is self._accelerated and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        ):
+            raise SolverError(
+                f"The linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, ksp.reason)} after {ksp.its} "
+                "iterations. Check solver_parameters, and that every added term is convex."
+            )
+
+    def _accelerate(self) -> PETSc.KSP:
+        """GMRES round the same preconditioner, for meshes on which plain repetition is slow."""
+        if self.ksp.getType() != "preonly":
+            return self.ksp
+        if self._accelerated is None:
+            self._accelerated = PETSc.KSP().create(self.ksp.comm)
+            self._accelerated.setType("fgmres")
+            self._accelerated.setPC(self.ksp.pc)
+            self._accelerated.setTolerances(rtol=1e-5, max_it=30)
+        return self._accelerated
+
+    def is_divergence_free(self, u: np.ndarray, slack: float = 1.0) -> bool:
+        comm = self.kkt.comm
+        return largest(comm, abs(self.kkt.divergence(u)) / self._allowed) <= slack * top_speed(comm, u)
+
+    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+        """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place."""
+        kkt, b, x, r = self.kkt, self._b, self._x, self._r
+        kkt.pack(gradient.reshape(-1) + kkt.gradient(p), kkt.divergence(u), b)
+        # A flow that is brought to rest has no speed of its own to judge the divergence by.
+        speed, ksp, previous = top_speed(kkt.comm, u), self.ksp, np.inf
+        for passes in range(MAX_PASSES):
+            self._solve(ksp, b, x, 0.01 * speed / previous)
+            du, dp = kkt.unpack(x)
+            u -= du
+            p -= dp
+            if passes == 0:
+                speed = max(speed, top_speed(kkt.comm, u), 1e-4 * b.norm(PETSc.NormType.INFINITY))
+            divergence = kkt.divergence(u)
+            excess = largest(kkt.comm, abs(divergence) / self._allowed)
+            if excess <= speed or not np.isfinite(excess):
+                break
+            if excess > 0.1 * previous:
+                if largest(kkt.comm, abs(divergence) / self._roundoff) < 1e3 * speed:
+                    break
+                ksp = self._accelerate()
+            previous = excess
+            kkt.nest.mult(x, r)
+            b.axpy(-1.0, r)
+            b.array[kkt.size :] = divergence / kkt.row_size
+        else:
+            worst = largest(kkt.comm, abs(divergence) / kkt.rows.weights)
+            raise SolverError(
+                f"The constraints cannot be met: |div u| stays at {worst:.3g}. Either the rows contradict each other "
+                "or the boundary data (as in a closed part of the mesh with a net inflow), or solver_parameters "
+                "do not solve the system."
+            )
+        kkt.rows.normalise(p)

@@ -1,0 +1,79 @@
+"""Named sets of PETSc options, and how a user's options combine with them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+from ..errors import InputError
+
+_SCHUR = "pmpg_ufl.solvers.schur."
+
+
+def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
+    """Options for the fastest factorisation of a definite matrix that this PETSc has."""
+    if not symmetric:
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    package = "cholmod" if serial and PETSc.Sys.hasExternalPackage("suitesparse") else "mumps"
+    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+
+
+def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}
+
+
+def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+    if not pointwise:
+        # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
+        return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(not steady, serial=False)
+    krylov = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60} if steady else {"ksp_type": "preonly"}
+    return (
+        krylov
+        | {"pc_type": "python", "pc_python_type": "pmpg_ufl.solvers.preconditioners.AugmentedLagrangian"}
+        | _prefixed("augmented_", factorisation(not steady, serial))
+    )
+
+
+def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+    multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    if steady:
+        velocity = factorisation(False, serial)
+        schur = {"pc_python_type": _SCHUR + "Commutator", **_prefixed("lumped_", factorisation(True, serial))}
+    else:
+        velocity = {"pc_type": "gamg"}
+        schur = {"pc_python_type": _SCHUR + "LumpedMass"}
+        schur |= _prefixed("lumped_", multigrid) | _prefixed("mixed_", multigrid)
+    return {
+        "ksp_type": "fgmres",
+        "ksp_rtol": 1e-8,
+        "ksp_gmres_restart": 200,
+        "ksp_max_it": 1000,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "upper",
+        **_prefixed("fieldsplit_0_", {"ksp_type": "preonly"} | velocity),
+        **_prefixed("fieldsplit_1_", {"ksp_type": "preonly", "pc_type": "python"} | schur),
+    }
+
+
+PRESETS = {"direct": _direct, "fieldsplit": _fieldsplit}
+
+
+def resolve(given: Any, default: str, steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+    """Flat PETSc options. A dict overrides its `"preset"`, or stands alone if it picks a `pc_type` and no preset."""
+    if given is None or isinstance(given, str):
+        given = {"preset": default if given is None else given}
+    if not isinstance(given, Mapping):
+        raise InputError(f"solver_parameters must be one of {list(PRESETS)} or a dict of PETSc options, not {given!r}.")
+    options = flatten_parameters(dict(given))
+    if options.pop("mat_type", "nest") not in ("nest", "aij", "baij"):
+        raise InputError("The KKT system is assembled: mat_type must be 'nest' or 'aij'.")
+    if "preset" not in options and "pc_type" in options:
+        if options["pc_type"] in ("lu", "cholesky"):
+            return {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200} | options
+        return {"ksp_rtol": 1e-8} | options
+    name = options.pop("preset", default)
+    if name not in PRESETS:
+        raise InputError(f"There is no solver preset {name!r}. Choose from {list(PRESETS)}, or pass PETSc options.")
+    return PRESETS[name](steady, pointwise, serial) | options

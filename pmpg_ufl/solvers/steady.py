@@ -1,0 +1,156 @@
+"""Steady flow by Newton's method, with continuation in the strength of the convection."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import SolverError
+from ..forms.problem import FlowProblem, Instant
+from ..internals import kept_assembly, kept_matrix
+from ..parallel import anywhere
+from .algebra import vector
+from .base import DIVERGENCE_TOLERANCE, FlowSolver
+from .linear import reason_name
+
+SMALLEST_INCREMENT = 1e-4
+
+
+class SteadySolver(FlowSolver):
+    """Solves for the steady state, from the guess in `u`. `continuation` lists the Reynolds-number fractions used."""
+
+    steady = True
+
+    def __init__(
+        self,
+        problem: FlowProblem,
+        solver_parameters: Any = None,
+        options_prefix: str | None = None,
+        divergence_tolerance: float = DIVERGENCE_TOLERANCE,
+    ) -> None:
+        self._weight = fd.Constant(1.0)
+        self.continuation: list[float] = []
+        super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
+
+    def _new_ksp(self) -> PETSc.KSP:
+        self.snes = PETSc.SNES().create(self.comm)
+        self.snes.setOptionsPrefix(self.options_prefix)
+        self.snes.setTolerances(rtol=1e-12, stol=1e-9, max_it=25)
+        self.snes.getLineSearch().setType("basic")
+        with self._options.inserted_options():
+            self.snes.setFromOptions()
+        return self.snes.ksp
+
+    def _new_forms(self) -> None:
+        residual = self.problem.residual(Instant(convection_weight=self._weight))
+        self._residual = kept_assembly(residual)
+        self._jacobian = kept_matrix(fd.derivative(residual, self.problem.u))
+
+    @property
+    def kkt(self) -> PETSc.Mat:
+        if self._linear.kkt.nest is None:
+            self._follow_problem()
+            self._linear.set_matrix(self._jacobian())
+        return self._linear.kkt.nest
+
+    def solve(self) -> None:
+        """Put the steady state into `u`. If that fails, `u` keeps its value."""
+        problem = self.problem
+        self._follow_problem()
+        problem.viscosity_range()
+        problem.check_velocity()
+        self._follow_boundary()
+        start, saved = problem.u.dat.data_ro.copy(), self._multipliers.dat.data_ro.ravel().copy()
+        try:
+            with self._petsc_errors():
+                u, p = self._continue(start.copy(), saved.copy())
+                if not self._linear.is_divergence_free(u):
+                    self._linear.minimise(self._momentum(u), u, p)
+                self._rows.normalise(p)
+        except BaseException:
+            self._publish(start, saved, self._reactions)
+            raise
+        held = problem.held
+        push = self._momentum(u) + self._linear.kkt.gradient(p).reshape(u.shape)
+        self._publish(u, p, -held.held_part(push[held.nodes]))
+
+    def _momentum(self, u: np.ndarray) -> np.ndarray:
+        self.problem.u.dat.data_wo[:] = u
+        return self._residual()
+
+    def _continue(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        held = self.problem.held
+        self.continuation = []
+        inner = u.copy()
+        held.drop_held(inner)
+        u[held.nodes] += held.mismatch(u)
+        if anywhere(self.comm, inner.any()) and (state := self._newton(1.0, u, p)) is not None:
+            return state
+        u[:] = 0
+        u[held.nodes] = held.values
+        state = self._newton(0.0, u, np.zeros_like(p))
+        if state is None:
+            raise SolverError(
+                f"The steady solve failed even without convection ({self._failure}). Check solver_parameters, "
+                "that the data are finite, and that some boundary holds the velocity."
+            )
+        reached, increment = 0.0, 1.0
+        while reached < 1:
+            target = min(reached + increment, 1.0)
+            attempt = self._newton(target, *state)
+            if attempt is not None:
+                state, increment, reached = attempt, 2 * (target - reached), target
+                continue
+            increment = (target - reached) / 3
+            if increment < max(SMALLEST_INCREMENT, 0.01 * reached):
+                raise SolverError(
+                    f"Newton's method found no steady state: continuation stalled at {reached:.2%} of this Reynolds "
+                    f"number ({self._failure}). The flow may be unsteady or the mesh too coarse: refine it, or use "
+                    "pm.TimeStepper."
+                )
+        return state
+
+    def _newton(self, weight: float, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The solution with the convection times `weight`, or None."""
+        linear, kkt, snes, held = self._linear, self._linear.kkt, self.snes, self.problem.held
+        self._weight.assign(weight)
+
+        def state(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+            v, q = kkt.unpack(x)
+            v = v.copy()
+            v[held.nodes] += held.mismatch(v)
+            return v, q
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+            v, q = state(x)
+            kkt.pack(self._momentum(v).reshape(-1) + kkt.gradient(q), kkt.divergence(v), out)
+
+        def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+            if snes.its > 0:
+                self.problem.u.dat.data_wo[:] = state(x)[0]
+                linear.set_matrix(self._jacobian(), rescale=False)
+            self.statistics.factorisations += 1
+
+        self.problem.u.dat.data_wo[:] = u
+        operator = linear.set_matrix(self._jacobian())
+        x = vector(self.comm, np.concatenate([u.ravel(), p * (kkt.row_size / kkt.stiffness)]))
+        snes.setFunction(residual, kkt.new_vector())
+        snes.setJacobian(jacobian, kkt.nest, operator)
+        given = self._options.parameters
+        if "snes_atol" not in given:
+            snes.setTolerances(atol=1e-15 * x.norm())
+        if "snes_rtol" not in given:
+            # A stage on the way is only a starting point for the next.
+            snes.setTolerances(rtol=1e-12 if weight == 1 else 1e-3)
+        if "snes_divergence_tolerance" not in given:
+            snes.setDivergenceTolerance(20.0)
+        with self._options.inserted_options():
+            snes.solve(None, x)
+        self.statistics.newton_iterations += snes.its
+        self.statistics.linear_iterations += snes.getLinearSolveIterations()
+        if snes.reason < 0:
+            self._failure = reason_name(PETSc.SNES.ConvergedReason, snes.reason)
+            return None
+        self.continuation.append(weight)
+        return state(x)

@@ -1,0 +1,203 @@
+"""Unsteady flow: choosing, taking and checking time steps."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import InputError, SolverError, count, finite, positive
+from ..forms.problem import FlowProblem
+from ..parallel import anywhere, rms, top_speed
+from .base import DIVERGENCE_TOLERANCE, FlowSolver
+from .control import Pace, StepControl, fit_to_end
+from .running import Callbacks, Run
+from .step import Minimiser, State, multistep, start
+
+MAX_REJECTIONS = 30
+
+
+class TimeStepper(FlowSolver):
+    """Advances `u` and `t`, with implicit viscosity and extrapolated convection.
+
+    `dt` is a number, a `Constant` that may change between steps, or None to follow the CFL number `cfl` up to the
+    ceiling `dt_max`. `order=1` is the paper's step; 2 and 3 are BDF.
+    """
+
+    steady = False
+
+    def __init__(
+        self,
+        problem: FlowProblem,
+        dt: Any = None,
+        order: int = 2,
+        solver_parameters: Any = None,
+        options_prefix: str | None = None,
+        cfl: float | None = None,
+        dt_max: float | None = None,
+        divergence_tolerance: float = DIVERGENCE_TOLERANCE,
+    ) -> None:
+        self._order = count("order", order)
+        if self._order > 3:
+            raise InputError(f"order must be 1, 2 or 3, not {order}.")
+        if dt is not None and (cfl is not None or dt_max is not None):
+            raise InputError("cfl and dt_max steer automatic steps. Leave them out, or pass dt=None.")
+        self.dt = dt
+        super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
+        self._control = StepControl(problem, self._order, cfl, dt_max, self._rows.volume)
+        self._past: list[State] = []
+        self._pace = Pace()
+
+    @property
+    def order(self) -> int:
+        return self._order
+
+    @property
+    def dt(self) -> float | None:
+        """The step size: as given, or else the last automatic one. Assign to it to change it."""
+        if self._given_dt is not None:
+            return float(self._given_dt)
+        return self._pace.taken or None
+
+    @dt.setter
+    def dt(self, value: Any) -> None:
+        if value is not None:
+            positive("The time step dt", value)
+        self._given_dt = value
+
+    @property
+    def time(self) -> float:
+        return float(self.problem.t)
+
+    def cfl_number(self) -> float:
+        """The CFL number of the last step."""
+        return self._control.crossing_rate(self.problem.u.dat.data_ro) * (self._pace.taken or self.dt or 0.0)
+
+    @property
+    def kkt(self) -> PETSc.Mat:
+        if self._linear.kkt.nest is None:
+            self._follow_user()
+            self._minimise.prepare(1 / (self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)))
+        return self._linear.kkt.nest
+
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.comm)
+        ksp.setOptionsPrefix(self.options_prefix)
+        with self._options.inserted_options():
+            ksp.setFromOptions()
+        return ksp
+
+    def _new_forms(self) -> None:
+        self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics)
+
+    def _follow_user(self) -> None:
+        """Start afresh if `u` or `t` is not as the last step left it."""
+        self._follow_problem()
+        u, t = self.problem.u.dat.data_ro, finite("t", self.problem.t)
+        if self._past and math.isclose(t, self._past[0].t, rel_tol=1e-12):
+            if not anywhere(self.comm, not np.array_equal(u, self._past[0].u)):
+                return
+        self.problem.check_velocity()
+        self._past, self._pace = [State(t, u.copy())], Pace()
+
+    def _show(self, state: State) -> None:
+        self.problem.t.assign(state.t)
+        self._publish(state.u, state.p, state.reactions)
+
+    def advance(self) -> None:
+        """Take one step."""
+        self._advance(math.inf)
+
+    def _advance(self, t_end: float) -> None:
+        self._follow_user()
+        try:
+            with self._petsc_errors(), np.errstate(over="ignore", invalid="ignore"):
+                self._past, self._pace = self._step(t_end)
+        finally:
+            self._show(self._past[0])
+        self.statistics.steps += 1
+
+    def _step(self, t_end: float) -> tuple[list[State], Pace]:
+        control, pace, now = self._control, self._pace, self._past[0]
+        automatic, remaining = self._given_dt is None, t_end - now.t
+        for _ in range(MAX_REJECTIONS):
+            nominal = control.propose(pace, now.u, remaining) if automatic else positive("The time step dt", self.dt)
+            dt = fit_to_end(nominal, remaining, evenly=automatic)
+            last = dt > (1 - 1e-6) * remaining
+            # Round-off in the clock must not cost a factorisation.
+            dt = next((known for known in (pace.taken, nominal) if abs(dt - known) < 1e-7 * dt), dt)
+            if now.t + dt == now.t:
+                raise InputError(f"The time step {dt:g} is too small to change t = {now.t:g}.")
+            past, predicted = self._integrate(dt, t_end if last else now.t + dt)
+            pace = replace(pace, longest=pace.longest or nominal)
+            trial = replace(pace, taken=dt, nominal=nominal, limit=0.0, longest=max(pace.longest, dt))
+            if automatic:
+                trial = control.review(trial, past[0].u, predicted)
+                if trial.limit < 0.5 * dt:
+                    pace = replace(pace, nominal=0.0, limit=trial.limit)
+                    self.statistics.rejected_steps += 1
+                    continue
+            if (accepted := control.watch(trial, now.u, past[0].u, predicted)) is not None:
+                return past, accepted
+            break
+        cure = "Refine the mesh, or lower cfl" if automatic else "Take a smaller dt, or dt=None"
+        raise SolverError(
+            f"The run blew up in the step from t = {now.t:.6g}, with dt = {dt:.3g} and a CFL number of "
+            f"{control.crossing_rate(now.u) * dt:.3g} ({control.cfl:.2g} is safe). {cure}, and check that the data "
+            "stay finite. u and t hold the last good state."
+        )
+
+    def _integrate(self, dt: float, t: float) -> tuple[list[State], np.ndarray]:
+        past, order = self._past, self._order
+        # States that lie close together say nothing about a step much longer than their spacing.
+        if order == 1 or (len(past) > order and dt < 30 * min(state.dt for state in past[:order])):
+            return multistep(self._minimise, order, past, dt, t)
+        return start(self._minimise, order, self._admissible(past[0], dt), dt, t)
+
+    def _admissible(self, state: State, dt: float) -> State:
+        """The nearest state that meets the constraints: an impulsive start, whose jump must stay out of the history."""
+        self._show(state)
+        linear, held = self._follow_boundary(), self.problem.held
+        mismatch = top_speed(self.comm, held.mismatch(state.u))
+        if mismatch <= 1e-12 * top_speed(self.comm, state.u) and linear.is_divergence_free(state.u, slack=10):
+            return state
+        projected = self._minimise(state.t, 1e12 / dt, state.u, None, None)
+        return State(state.t, projected.u)
+
+    def run(self, t_end: float, callback: Callbacks = None, progress: bool = True) -> None:
+        """Step to exactly `t_end`, and call each `callback(solver)` after every step."""
+        t_end, t_start = finite("t_end", t_end), self.time
+        slack = 1e-12 * abs(t_end)
+        if t_end < t_start - slack:
+            raise InputError(f"t_end = {t_end:g} lies before the present time, t = {t_start:g}.")
+        with Run(self, callback, progress, total=t_end - t_start) as run:
+            while self.time < t_end - slack:
+                with run.step():
+                    self._advance(t_end)
+
+    def run_to_steady(
+        self, tolerance: float = 1e-10, callback: Callbacks = None, progress: bool = True, max_steps: int = 100_000
+    ) -> list[float]:
+        """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale. Returns that ratio by step."""
+        tolerance, max_steps = positive("tolerance", tolerance), count("max_steps", max_steps)
+        width, size, changes = self._control.width, 0.0, []
+        with Run(self, callback, progress, total=None) as run:
+            while len(changes) < max_steps:
+                before = self.problem.u.dat.data_ro.copy()
+                with run.step():
+                    self._advance(math.inf)
+                    u = self._past[0].u
+                    size = max(size, rms(self.comm, u))
+                    change = rms(self.comm, u - before) / size if size else 0.0
+                    time_scale = width / (top_speed(self.comm, u) + self._control.viscosity / width)
+                    changes.append(change / self._pace.taken * time_scale)
+                    run.note = f"change {changes[-1]:.1e}"
+                at_roundoff = change < 1e-13 and len(changes) > 100 and min(changes[-100:]) > min(changes[:-100])
+                if changes[-1] < tolerance or at_roundoff:
+                    return changes
+        raise SolverError(
+            f"There is no steady state after {max_steps} steps, at t = {self.time:.6g}: the rate of change is "
+            f"{changes[-1]:.3g}, against a tolerance of {tolerance:g}. The flow may be unsteady. Raise max_steps, or "
+            "use pm.SteadySolver."
+        )
