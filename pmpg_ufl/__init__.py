@@ -9,14 +9,70 @@ if find_spec("firedrake") is None:
         name="firedrake",
     )
 
+from .analysis import leakage
+from .analysis.compare import compare
+from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
 from .analysis.probes import Probe, probe
+from .analysis.signals import force_coefficients, strouhal_number
+from .analysis.walls import wall_traction
 from .boundaries.conditions import Outflow, Pressure, Slip, Traction
 from .errors import InputError, SolverError
-from .forms.constraints import GaussPoints, TaylorHood
+from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
 from .forms.problem import FlowProblem
 from .meshes.curve import curve_mesh
 from .meshes.generate import Circle, generate_mesh, polygon_mesh
 from .meshes.markers import boundary, boundary_names, name_boundaries
 from .meshes.read import read_mesh
+from .meshes.summary import mesh_summary
+from .output.history import History
+from .output.plots import plot_field, plot_mesh, plot_profile, plot_streamlines, save_figure
+from .output.vtk import VTKSeries
+from .solvers.running import every
 from .solvers.steady import SteadySolver
 from .solvers.stepper import TimeStepper
+from .table import Table
+
+__all__ = [
+    "Circle",
+    "Collocation",
+    "FlowProblem",
+    "GaussPoints",
+    "History",
+    "InputError",
+    "Outflow",
+    "Pressure",
+    "Probe",
+    "SCHEMES",
+    "Slip",
+    "SolverError",
+    "SteadySolver",
+    "Table",
+    "TaylorHood",
+    "TimeStepper",
+    "Traction",
+    "VTKSeries",
+    "boundary",
+    "boundary_names",
+    "compare",
+    "curve_mesh",
+    "divergence_norm",
+    "every",
+    "force_coefficients",
+    "generate_mesh",
+    "leakage",
+    "mass_imbalance",
+    "mesh_summary",
+    "name_boundaries",
+    "plot_field",
+    "plot_mesh",
+    "plot_profile",
+    "plot_streamlines",
+    "polygon_mesh",
+    "probe",
+    "read_mesh",
+    "save_figure",
+    "stream_function",
+    "strouhal_number",
+    "vorticity",
+    "wall_traction",
+]

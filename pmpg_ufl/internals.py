@@ -1,6 +1,7 @@
 """Every use of Firedrake's private names, so that a new release has one file to check."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -47,6 +48,16 @@ def node_lines(V: Any) -> list[np.ndarray]:
         return [np.array([next(iter(node.get_point_dict()))[0] for node in element.fiat_equivalent.dual_basis()])]
 
     return lines(V.finat_element)
+
+
+def stored_mesh_names(file: fd.CheckpointFile) -> list[str]:
+    return list(file._get_mesh_name_topology_name_map())
+
+
+def write_vtu(file: Any, folder: Path, number: int, fields: list[fd.Function]) -> Path:
+    """Write one frame of a `VTKFile` without touching its index, which takes plain ASCII names only."""
+    file.vtu_basename, file.counter = str(folder / "frame"), iter([number])
+    return Path(file._write_vtu(*fields))
 
 
 def add_up_halos(field: fd.Function) -> None:

@@ -44,7 +44,7 @@ def in_new_process(code, ranks=1, cwd=None):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     results = json.loads(done.stdout.splitlines()[-1])
-    assert len(results) == ranks and len(set(results)) == 1
+    assert [json.loads(text) for text in results] == [json.loads(results[0])] * ranks
     return json.loads(results[0])
 
 
@@ -127,4 +127,79 @@ def slope(sizes, errors):
 def steady(problem, *args, **options):
     solver = pm.SteadySolver(problem, *args, **options)
     solver.solve()
+    return solver
+
+
+def annulus(n, degree=2):
+    """Radii 1/2 and 1, with the markers 1 (inner) and 2 (outer), curved from straight cells."""
+
+    def draw(gmsh):
+        geo = gmsh.model.geo
+        centre = geo.addPoint(0, 0, 0)
+        rings = [[geo.addPoint(r * x, r * y, 0) for x, y in ((1, 0), (0, 1), (-1, 0), (0, -1))] for r in (0.5, 1)]
+        arcs = [[geo.addCircleArc(ring[i], centre, ring[(i + 1) % 4]) for i in range(4)] for ring in rings]
+        spokes = [geo.addLine(a, b) for a, b in zip(*rings, strict=True)]
+        for i in range(4):
+            loop = geo.addCurveLoop([spokes[i], arcs[1][i], -spokes[(i + 1) % 4], -arcs[0][i]])
+            geo.mesh.setTransfiniteSurface(geo.addPlaneSurface([loop]))
+        for curve in spokes + arcs[0] + arcs[1]:
+            geo.mesh.setTransfiniteCurve(curve, (n if curve in spokes else 2 * n) + 1)
+        geo.synchronize()
+        for tag, name in ((1, "inner"), (2, "outer")):
+            gmsh.model.addPhysicalGroup(1, arcs[tag - 1], tag, name)
+
+    return pm.curve_mesh(
+        pm.generate_mesh(draw), {"inner": pm.Circle((0, 0), 0.5), "outer": pm.Circle((0, 0), 1)}, degree
+    )
+
+
+def couette(mesh, degree=2, **options):
+    """The inner wall of `annulus` turns at a rate of 1, and nu = 0.1. Its torque is -4 pi nu / 3."""
+    V, u = velocity(mesh, degree)
+    x, y = fd.SpatialCoordinate(mesh)
+    turn = fd.as_vector([-y, x])
+    problem = pm.FlowProblem(u, 0.1, [fd.DirichletBC(V, turn, 1), fd.DirichletBC(V, 0, 2)], **options)
+    return problem, (1 / (x * x + y * y) - 1) / 3 * turn
+
+
+def dfg(near, degree, speed):
+    """The channel of Schäfer and Turek (1996), with this mean inflow."""
+    mesh = pm.polygon_mesh(
+        [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)],
+        ["wall", "outlet", "wall", "inlet"],
+        lambda x, y: near * min(20 * np.hypot(x - 0.2, y - 0.2), 6),
+        holes={"cylinder": pm.Circle((0.2, 0.2), 0.05)},
+        degree=degree,
+    )
+    V, u = velocity(mesh, degree)
+    y = fd.SpatialCoordinate(mesh)[1]
+    inflow = fd.DirichletBC(V, (fd.Constant(speed) * 6 * y * (0.41 - y) / 0.41**2, 0), pm.boundary(mesh, "inlet"))
+    return pm.FlowProblem(u, 1e-3, [inflow, fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"]))])
+
+
+def gusty(mesh=None, **options):
+    """A stepper for a channel whose inflow and body force change in time."""
+    if mesh is None:
+        mesh = pm.polygon_mesh(
+            [(0, 0), (2, 0), (2, 1), (0, 1)], ["wall", "out", "wall", "in"], 0.3, {"post": pm.Circle((0.7, 0.45), 0.2)}
+        )
+    V, u = velocity(mesh, options.pop("degree", 2))
+    t, y = fd.Constant(0.0), fd.SpatialCoordinate(mesh)[1]
+    bcs = [
+        fd.DirichletBC(V, ((1 + fd.sin(5 * t)) * y * (1 - y), 0), pm.boundary(mesh, "in")),
+        fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "post"])),
+    ]
+    problem = pm.FlowProblem(u, 0.02, bcs, (0, fd.cos(3 * t) * y), t, options.pop("constraint", None))
+    return pm.TimeStepper(problem, **({"dt": 0.02} | options))
+
+
+def fingerprint(solver):
+    points = [(0.31, 0.23), (1.23, 0.57), (1.81, 0.83)]
+    fields = pm.probe(solver.problem.u, points).ravel(), pm.probe(solver.pressure(), points)
+    return np.concatenate([[solver.time], *fields, solver.force("post")])
+
+
+def advanced(solver, steps):
+    for _ in range(steps):
+        solver.advance()
     return solver

@@ -31,7 +31,9 @@ class HeldNodes:
         self.slip = SlipWalls(V, slips) if slips else None
         groups = [data.nodes for data in self._data] + ([self.slip.nodes] if self.slip else [])
         self.nodes = np.unique(np.concatenate([np.empty(0, int), *groups]))
-        self._slots = [np.ix_(np.searchsorted(self.nodes, data.nodes), data.components) for data in self._data]
+        self._slots = [
+            np.ix_(np.searchsorted(self.nodes, data.nodes), np.array(data.components)) for data in self._data
+        ]
 
         self.fixed = np.zeros((len(self.nodes), dim), bool)
         for slots in self._slots:

@@ -4,12 +4,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from scipy.spatial.distance import cdist
+
+from ..errors import InputError
+from ..meshes.reference import gauss_rule
 
 
 class Constraint:
     #: Whether every row belongs to one cell and samples div v at a point.
     pointwise = True
+
+    def simplified(self, V: Any) -> "Constraint":
+        """The same rows in their plainest form."""
+        return self
 
     def space(self, V: Any) -> Any:
         """The space of the multipliers."""
@@ -48,3 +60,84 @@ class TaylorHood(Constraint):
 
     def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
         return q * value * fd.dx(domain=V.mesh(), degree=2 * V.ufl_element().degree() + 1)
+
+
+def _diagonal(s: float) -> list[tuple[float, float]]:
+    return [(-s, -s), (-s, s), (s, -s), (s, s)]
+
+
+def _axes(s: float) -> list[tuple[float, float]]:
+    return [(-s, 0), (s, 0), (0, -s), (0, s)]
+
+
+#: The paper's five schemes, on [−1, 1]². The cross has the spacing that leaks least (Appendix A).
+SCHEMES = {
+    "gauss": _diagonal(3**-0.5),
+    "diagonal": _diagonal(0.5),
+    "cross": _axes(0.755),
+    "gauss+centre": [*_diagonal(3**-0.5), (0, 0)],
+    "gauss3-centre": _diagonal(0.6**0.5) + _axes(0.6**0.5),
+}
+
+
+def scheme_points(points: Any) -> np.ndarray:
+    """The points of a named scheme, or the user's own, checked."""
+    if isinstance(points, str):
+        if points not in SCHEMES:
+            raise InputError(f"There is no collocation scheme {points!r}. Choose from {list(SCHEMES)}, or give points.")
+        points = SCHEMES[points]
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or not array.size or not (abs(array) <= 1).all():
+        raise InputError("Collocation points must be a list of (ξ, η) pairs in the reference cell [−1, 1]².")
+    if len(np.unique(array, axis=0)) < len(array):
+        raise InputError("A collocation point is given twice.")
+    return array
+
+
+class Collocation(Constraint):
+    """div v = 0 at other points of each cell: the name of one of the paper's `SCHEMES`, or points in [−1, 1]².
+
+    Each point stands for an equal share of its cell. Only the Gauss points conserve mass.
+    """
+
+    def __init__(self, points: Any) -> None:
+        self.points = scheme_points(points)
+
+    def __repr__(self) -> str:
+        return f"Collocation({self.points.round(4).tolist()})"
+
+    def simplified(self, V: Any) -> Constraint:
+        if self.points.shape[1] != V.value_size:
+            raise InputError(f"On this mesh each collocation point needs {V.value_size} coordinates.")
+        gauss = 2 * gauss_rule(V.ufl_element().degree(), V.value_size)[0] - 1
+        if len(gauss) == len(self.points) and cdist(gauss, self.points).min(axis=1).max() < 1e-12:
+            return GaussPoints()
+        return self
+
+    def _rule(self, V: Any) -> QuadratureRule:
+        cell, size = as_fiat_cell(V.mesh().ufl_cell()), len(self.points)
+        rule = QuadratureRule(PointSet((self.points + 1) / 2), np.full(size, 1 / size), ref_el=cell)
+        rule.ufl_signature = repr(rule)
+        return rule
+
+    def space(self, V: Any) -> Any:
+        element = fd.FiniteElement("Quadrature", V.mesh().ufl_cell(), 0, quad_scheme=self._rule(V))
+        return fd.FunctionSpace(V.mesh(), element)
+
+    def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
+        return q * value * fd.dx(domain=V.mesh(), scheme=self._rule(V))
+
+    def pressure_space(self, V: Any) -> Any:
+        return GaussPoints().space(V)
+
+    def pressure(self, V: Any, multipliers: fd.Function) -> fd.Function:
+        """The polynomial in each cell that has the multipliers' moments."""
+        Q = self.pressure_space(V)
+        q = fd.TestFunction(Q)
+        moments = fd.assemble(self.integral(V, multipliers, q)).dat.data_ro
+        pressure = fd.Function(Q)
+        pressure.dat.data_wo[:] = moments / fd.assemble(GaussPoints().integral(V, q, 1)).dat.data_ro
+        return pressure

@@ -1,5 +1,6 @@
 """A flow: its unknown, data, conditions and functional."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -65,9 +66,7 @@ class FlowProblem:
         self.t = _clock(t)
         self.nu, self.body_force = nu, body_force
         self.check_fields()
-        self.constraint = GaussPoints() if constraint is None else constraint
-        if not isinstance(self.constraint, Constraint):
-            raise InputError(f"constraint must be an instance such as pm.TaylorHood(), not {constraint!r}.")
+        self.constraint = _constraint(constraint, self.space)
 
         self.bcs = _conditions(bcs)
         self.held = HeldNodes(self.space, self._of_kind(fd.DirichletBC), self._of_kind(Slip))
@@ -89,6 +88,12 @@ class FlowProblem:
         self.terms: dict[str, Term] = {"dissipation": self.dissipation}
         if self.loads:
             self.terms["traction"] = self.traction
+
+    def with_constraint(self, constraint: Constraint) -> "FlowProblem":
+        """The same flow, in the same `u` and `t`, with another kind of rows."""
+        other = copy.copy(self)
+        other.constraint = _constraint(constraint, self.space)
+        return other
 
     def check_fields(self) -> None:
         """Turn `nu` and `body_force`, as they were last assigned, into checked UFL."""
@@ -187,6 +192,12 @@ def _velocity_space(u: Any) -> Any:
     if element.degree() < 2:
         raise InputError(f"The velocity needs degree 2 or more; at degree 1 the constraints lock it. {cure}")
     return V
+
+
+def _constraint(constraint: Any, V: Any) -> Constraint:
+    if constraint is not None and not isinstance(constraint, Constraint):
+        raise InputError(f"constraint must be an instance such as pm.TaylorHood(), not {constraint!r}.")
+    return GaussPoints() if constraint is None else constraint.simplified(V)
 
 
 def _clock(t: Any) -> Any:

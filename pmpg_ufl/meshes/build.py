@@ -9,12 +9,11 @@ import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from ..errors import InputError
 from ..parallel import on_root
 from .extract import Refusal, multilinear
-from .geometry import node_positions, point_text, refuse_tangled
+from .geometry import node_positions, point_text, point_tree, refuse_tangled
 from .markers import name_boundaries
 from .reference import lattice
 
@@ -145,7 +144,7 @@ def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MP
     if shared.degree > 1:
         coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "Q", shared.degree))
         positions = node_positions(coordinates.function_space())[: len(coordinates.dat.data_ro)]
-        distances, nearest = KDTree(shared.straight).query(positions, distance_upper_bound=1e-5 * shared.resolution)
+        distances, nearest = point_tree(shared.straight).query(positions, distance_upper_bound=1e-5 * shared.resolution)
         positions[np.isfinite(distances)] = shared.curved[nearest[np.isfinite(distances)]]
         coordinates.dat.data_wo[:] = positions
         mesh = fd.Mesh(coordinates)

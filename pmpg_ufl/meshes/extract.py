@@ -23,7 +23,7 @@ def multilinear(degree: int, dim: int) -> np.ndarray:
     """The weights (node, corner) that give a cell's Gauss–Lobatto nodes from its corners."""
     inner = np.polynomial.legendre.Legendre.basis(degree).deriv().roots()
     line = (np.concatenate([[-1], inner, [1]]) + 1) / 2
-    weights = np.ones((1, 1))
+    weights: np.ndarray = np.ones((1, 1))
     for _ in range(dim):
         weights = np.kron(weights, np.column_stack([1 - line, line]))
     return weights

@@ -39,7 +39,7 @@ def _new_model() -> Iterator[Any]:
     ours = not gmsh.isInitialized()
     if ours:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
-    options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.RecombinationAlgorithm": 1, "Mesh.Smoothing": 5}
+    options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.RecombinationAlgorithm": 1, "Mesh.Smoothing": 1}
     options |= {"Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.SubdivisionAlgorithm": 0}
     previous, theirs = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in options}
     gmsh.model.add("pmpg_ufl")
@@ -88,7 +88,7 @@ def _mesh(gmsh: Any, size: Size | None) -> None:
     def size_at(dim: int, tag: int, x: float, y: float, z: float, own: float) -> float:
         # An exception cannot cross Gmsh's C code.
         try:
-            return positive(f"The size at ({x:g}, {y:g})", size(x, y) if callable(size) else size)
+            return 1e22 if errors else positive(f"The size at ({x:g}, {y:g})", size(x, y) if callable(size) else size)
         except Exception as error:
             errors.append(error)
             return 1e22
@@ -138,7 +138,9 @@ def polygon_mesh(
             raise InputError(f"The hole {name!r} must lie inside the polygon, clear of the other holes.")
 
     def geometry(gmsh: Any) -> None:
-        geo, groups = gmsh.model.geo, {name: [] for name in [*sides, *circles]}
+        gmsh.option.setNumber("Mesh.Smoothing", 5)
+        geo = gmsh.model.geo
+        groups: dict[str, list[int]] = {name: [] for name in [*sides, *circles]}
         points = [geo.addPoint(x, y, 0) for x, y in corners]
         lines = [geo.addLine(a, b) for a, b in zip(points, points[1:] + points[:1], strict=True)]
         loops = [geo.addCurveLoop(lines)]

@@ -4,11 +4,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..errors import InputError
 from ..internals import add_up_halos, node_lines
-from ..parallel import gathered, largest, smallest
-from .reference import lattice, reference_nodes, tabulate
+from ..parallel import anywhere, gathered, largest, smallest
+from .reference import lattice, node_grid, reference_nodes, tabulate
 
 
 def cell_nodes(V: Any) -> np.ndarray:
@@ -68,16 +69,36 @@ def diameter(mesh: fd.MeshGeometry) -> float:
     return float(np.linalg.norm([largest(mesh.comm, x) - smallest(mesh.comm, x) for x in columns]))
 
 
+def point_tree(points: np.ndarray) -> KDTree:
+    # Compiled kernels switch subnormal numbers off, and KDTree then recurses for ever on repeated zeros.
+    return KDTree(points + 1e-100)
+
+
 def point_text(point: Any) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
+def _folded(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Which cells lie on the same side of a facet as their neighbour does."""
+    dim = mesh.topological_dimension
+    sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2))
+    V, sides = sums.function_space(), [(axis, side) for axis in range(dim) for side in (0, 1)]
+    middles = cell_nodes(V)[:, [node_grid(V).take(-side, axis)[(1,) * (dim - 1)] for axis, side in sides]]
+    inverses = np.linalg.inv(cell_map(mesh, np.array([np.insert([0.5] * (dim - 1), a, s) for a, s in sides]))[1])
+    normals = np.stack([(2 * side - 1) * inverses[:, i, axis] for i, (axis, side) in enumerate(sides)], axis=1)
+    np.add.at(sums.dat.data_with_halos, middles, normals / np.linalg.norm(normals, axis=2, keepdims=True))
+    add_up_halos(sums)
+    return (np.linalg.norm(sums.dat.data_ro_with_halos[middles], axis=2) > 1.9).any(axis=1)
+
+
 def refuse_tangled(mesh: fd.MeshGeometry, points: np.ndarray) -> None:
-    """Raise if some cell's Jacobian vanishes or changes sign among these reference points."""
+    """Raise if some cell's Jacobian vanishes or changes sign among these reference points, or cells fold."""
     positions, jacobians = cell_map(mesh, points)
     volumes = np.linalg.det(jacobians)
     mean = volumes.mean(axis=1, keepdims=True)
     bad = ~((volumes * mean >= -1e-9 * mean**2).all(axis=1) & (mean[:, 0] != 0))
+    if not anywhere(mesh.comm, bad.any()):
+        bad = _folded(mesh)
     places = gathered(mesh.comm, positions[bad].mean(axis=1))
     if len(places):
         raise InputError(

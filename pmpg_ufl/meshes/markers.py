@@ -24,7 +24,7 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
         markers(mesh, marker)
         if not isinstance(name, str) or name in ("", EVERYWHERE):
             raise InputError(f"{name!r} cannot be the name of boundary {marker}.")
-    plex = mesh.topology_dm
+    plex, owned = mesh.topology_dm, mesh.cell_closure[: mesh.cell_set.size, -1]
     for marker, name in (boundary_names(mesh) | dict(names)).items():
         for label in _labels(mesh):
             if label.startswith(f"{_LABEL}{marker}_"):
@@ -32,7 +32,11 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
         # Hexadecimal keeps slashes and accents out of HDF5 paths; pieces keep under PETSc's limit on a name.
         text = name.encode().hex()
         for start in range(0, len(text), 128):
-            plex.createLabel(f"{_LABEL}{marker}_{start:06d}_{text[start : start + 128]}")
+            label = f"{_LABEL}{marker}_{start:06d}_{text[start : start + 128]}"
+            plex.createLabel(label)
+            # An empty label is not saved.
+            if len(owned):
+                plex.setLabelValue(label, owned[0], 1)
 
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[int, str]:
@@ -55,7 +59,7 @@ def all_markers(mesh: fd.MeshGeometry) -> list[int]:
 
 def markers(mesh: fd.MeshGeometry, where: Boundary) -> Markers:
     """The markers of one or several boundaries, or `("on_boundary",)`."""
-    wanted = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
+    wanted: list[Any] = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     known, names = all_markers(mesh), boundary_names(mesh)
     found: list[Any] = []
     for item in wanted or [None]:
@@ -81,7 +85,8 @@ def boundary(mesh: fd.MeshGeometry, where: Boundary) -> Any:
 
 def nodes_on(V: Any, where: Markers) -> np.ndarray:
     """The nodes of `V` on these markers, halo included."""
-    return V.boundary_nodes(EVERYWHERE if EVERYWHERE in where else where)
+    # One at a time: given several, Firedrake returns nothing on a rank that lacks any one of them.
+    return np.unique(np.concatenate([V.boundary_nodes(marker) for marker in where]))
 
 
 def on_facets(mesh: fd.MeshGeometry, where: Iterable[Any]) -> ufl.core.expr.Expr:

@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
-def local_matrix(comm: MPI.Comm, block: scipy.sparse.sparray) -> PETSc.Mat:
+def local_matrix(comm: MPI.Intracomm, block: scipy.sparse.sparray) -> PETSc.Mat:
     """The block-diagonal matrix to which each rank gives one block."""
     block = scipy.sparse.csr_array(block)
     block.sort_indices()

@@ -1,6 +1,7 @@
 """What the steady and the unsteady solver share: the KKT system, and the outputs."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,13 +17,14 @@ from ..forms.problem import FlowProblem
 from ..meshes.markers import Boundary, markers
 from ..parallel import largest, total
 from ..watch import Watch
-from . import presets
+from . import checkpoint, presets
 from .algebra import Product
 from .kkt import KKTSystem
 from .linear import LinearSolver
 from .reactions import BoundaryLoad
 from .release import Release
 from .rows import DivergenceRows
+from .state import Restored, Snapshot
 from .statistics import Statistics
 
 DIVERGENCE_TOLERANCE = 1e-10
@@ -54,6 +56,8 @@ class FlowSolver:
         self._reactions: np.ndarray | None = None
         self._loads: dict[Any, BoundaryLoad] = {}
         self._definition: tuple[Any, ...] = ()
+        #: The last `restore`, after which recorders continue their files.
+        self.restored: Restored | None = None
         self._new_system()
 
     def _new_ksp(self) -> PETSc.KSP:
@@ -61,6 +65,16 @@ class FlowSolver:
 
     def _new_forms(self) -> None:
         raise NotImplementedError
+
+    def compile(self) -> None:
+        """Compile and assemble the forms now, rather than in the first solve."""
+        raise NotImplementedError
+
+    def _snapshot(self) -> Snapshot:
+        raise NotImplementedError
+
+    def _resume(self, snapshot: Snapshot) -> None:
+        """Take up what a snapshot holds beside its newest state."""
 
     def _new_system(self) -> None:
         kkt = KKTSystem(self.problem, self._rows, symmetric=not self.steady)
@@ -111,7 +125,23 @@ class FlowSolver:
     @property
     def kkt(self) -> PETSc.Mat:
         """The KKT matrix of the last solve, as a `MatNest`."""
-        raise NotImplementedError
+        if self._linear.kkt.nest is None:
+            self.compile()
+        return self._linear.kkt.nest
+
+    @property
+    def unknowns(self) -> int:
+        """The number of velocity components and multipliers."""
+        return self.problem.space.dim() + self._rows.space.dim()
+
+    @property
+    def time(self) -> float:
+        return float(self.problem.t)
+
+    @property
+    def has_solution(self) -> bool:
+        """Whether there are multipliers, and so forces and a pressure."""
+        return self._reactions is not None
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -158,6 +188,19 @@ class FlowSolver:
         result = fd.Cofunction(self.problem.space.dual(), name="force")
         result.dat.data[load.nodes] = forces
         return result
+
+    def save(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
+        """Write a checkpoint, with any further named `fields`. A file that is there stays whole until this one is."""
+        checkpoint.save(path, self.problem, self._rows, self._snapshot(), fields)
+
+    def restore(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
+        """Go on from a checkpoint on this mesh, however it is partitioned. `fields` are filled by name."""
+        snapshot = checkpoint.load(path, self.problem, self._rows, fields)
+        newest = snapshot.states[0]
+        self.problem.t.assign(newest.t)
+        self._publish(newest.u, newest.p, newest.reactions)
+        self._resume(snapshot)
+        self.restored = Restored(newest.t)
 
     def max_divergence(self) -> float:
         """The largest |div u| over the enforced points. Taylor–Hood has none, and is sampled at the Gauss points."""

@@ -62,6 +62,13 @@ class DivergenceRows:
         self.matrix = local_matrix(self.comm, keep).matMult(self._all)
         self.version += 1
 
+    def resume(self, reasons: np.ndarray) -> None:
+        """Take over an earlier run's releases; the present data may still add to them."""
+        if self.moments is not None:
+            self.release(reasons)
+            self._data_version, self._checked = -1, np.zeros_like(self._checked)
+            self._release_dependent(self.moments)
+
     def _release_more(self, cells: np.ndarray) -> None:
         reasons = self.reasons.copy()
         reasons[cells] = np.where(reasons[cells] > 0, reasons[cells], DEPENDENT)

@@ -7,12 +7,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import SolverError
+from ..forms.constraints import Collocation
 from ..forms.problem import FlowProblem, Instant
 from ..internals import kept_assembly, kept_matrix
 from ..parallel import anywhere
 from .algebra import vector
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .linear import reason_name
+from .state import Snapshot, State
 
 SMALLEST_INCREMENT = 1e-4
 
@@ -47,12 +49,14 @@ class SteadySolver(FlowSolver):
         self._residual = kept_assembly(residual)
         self._jacobian = kept_matrix(fd.derivative(residual, self.problem.u))
 
-    @property
-    def kkt(self) -> PETSc.Mat:
-        if self._linear.kkt.nest is None:
-            self._follow_problem()
-            self._linear.set_matrix(self._jacobian())
-        return self._linear.kkt.nest
+    def _snapshot(self) -> Snapshot:
+        p = self._multipliers.dat.data_ro.ravel() if self.has_solution else None
+        return Snapshot([State(self.time, self.problem.u.dat.data_ro, p=p, reactions=self._reactions)])
+
+    def compile(self) -> None:
+        self._follow_problem()
+        self._residual()
+        self._linear.set_matrix(self._jacobian())
 
     def solve(self) -> None:
         """Put the steady state into `u`. If that fails, `u` keeps its value."""
@@ -90,6 +94,11 @@ class SteadySolver(FlowSolver):
         u[:] = 0
         u[held.nodes] = held.values
         state = self._newton(0.0, u, np.zeros_like(p))
+        if state is None and isinstance(self.problem.constraint, Collocation):
+            raise SolverError(
+                f"These collocation points leave no solution ({self._failure}): their rows contradict each other or "
+                "the boundary data. Use fewer points, or the Gauss points."
+            )
         if state is None:
             raise SolverError(
                 f"The steady solve failed even without convection ({self._failure}). Check solver_parameters, "

@@ -1,7 +1,7 @@
 """One minimisation of the functional, and the time schemes built from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -13,18 +13,8 @@ from ..watch import Watch
 from .algebra import Product
 from .linear import LinearSolver
 from .schemes import bdf, combine, lagrange_weights
+from .state import State
 from .statistics import Statistics
-
-
-@dataclass(frozen=True)
-class State:
-    """The flow at time `t`, reached by a step of size `dt`. `reactions` act on the boundary, at the held nodes."""
-
-    t: float
-    u: np.ndarray
-    dt: float = 0.0
-    p: np.ndarray | None = None
-    reactions: np.ndarray | None = None
 
 
 class Minimiser:
@@ -34,7 +24,7 @@ class Minimiser:
         self._problem, self._system, self._statistics = problem, system, statistics
         self.instant = Instant(fd.Function(problem.space), fd.Constant(1.0))
         hessian = problem.hessian(self.instant)
-        self._gradient, self._hessian = kept_assembly(problem.residual(self.instant)), kept_matrix(hessian)
+        self.gradient, self._hessian = kept_assembly(problem.residual(self.instant)), kept_matrix(hessian)
         self._matrix_inputs = Watch(problem.mesh.comm, hessian)
         self._linear: LinearSolver | None = None
 
@@ -71,7 +61,7 @@ class Minimiser:
             gradient = np.zeros_like(known)
         else:
             self.instant.rate.dat.data_wo[:] = rate
-            gradient = self._gradient()
+            gradient = self.gradient()
         u, p = known.copy(), np.zeros_like(linear.kkt.rows.weights) if p is None else p.copy()
         shift = held.mismatch(known)
         u[held.nodes] += shift

@@ -1,7 +1,8 @@
 """Unsteady flow: choosing, taking and checking time steps."""
 
 import math
-from dataclasses import replace
+import os
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..parallel import anywhere, rms, top_speed
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .control import Pace, StepControl, fit_to_end
 from .running import Callbacks, Run
-from .step import Minimiser, State, multistep, start
+from .state import Snapshot, State
+from .step import Minimiser, multistep, start
 
 MAX_REJECTIONS = 30
 
@@ -58,7 +60,7 @@ class TimeStepper(FlowSolver):
         """The step size: as given, or else the last automatic one. Assign to it to change it."""
         if self._given_dt is not None:
             return float(self._given_dt)
-        return self._pace.taken or None
+        return self.last_step
 
     @dt.setter
     def dt(self, value: Any) -> None:
@@ -67,19 +69,18 @@ class TimeStepper(FlowSolver):
         self._given_dt = value
 
     @property
-    def time(self) -> float:
-        return float(self.problem.t)
+    def last_step(self) -> float | None:
+        """The size of the step that was taken last."""
+        return self._pace.taken or None
 
     def cfl_number(self) -> float:
         """The CFL number of the last step."""
         return self._control.crossing_rate(self.problem.u.dat.data_ro) * (self._pace.taken or self.dt or 0.0)
 
-    @property
-    def kkt(self) -> PETSc.Mat:
-        if self._linear.kkt.nest is None:
-            self._follow_user()
-            self._minimise.prepare(1 / (self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)))
-        return self._linear.kkt.nest
+    def compile(self) -> None:
+        self._follow_user()
+        self._minimise.gradient()
+        self._minimise.prepare(1 / (self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)))
 
     def _new_ksp(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)
@@ -95,11 +96,22 @@ class TimeStepper(FlowSolver):
         """Start afresh if `u` or `t` is not as the last step left it."""
         self._follow_problem()
         u, t = self.problem.u.dat.data_ro, finite("t", self.problem.t)
-        if self._past and math.isclose(t, self._past[0].t, rel_tol=1e-12):
-            if not anywhere(self.comm, not np.array_equal(u, self._past[0].u)):
-                return
+        same_time = bool(self._past) and math.isclose(t, self._past[0].t, rel_tol=1e-12)
+        if same_time and not anywhere(self.comm, not np.array_equal(u, self._past[0].u)):
+            return
         self.problem.check_velocity()
         self._past, self._pace = [State(t, u.copy())], Pace()
+
+    def _snapshot(self) -> Snapshot:
+        self._follow_user()
+        return Snapshot(self._past, self._order, self.statistics.steps, asdict(self._pace))
+
+    def _resume(self, snapshot: Snapshot) -> None:
+        self.statistics.steps = snapshot.steps
+        if snapshot.order == self._order:
+            self._past, self._pace = snapshot.states, Pace(**snapshot.pace)
+        else:
+            self._past, self._pace = snapshot.states[:1], Pace()
 
     def _show(self, state: State) -> None:
         self.problem.t.assign(state.t)
@@ -165,13 +177,24 @@ class TimeStepper(FlowSolver):
         projected = self._minimise(state.t, 1e12 / dt, state.u, None, None)
         return State(state.t, projected.u)
 
-    def run(self, t_end: float, callback: Callbacks = None, progress: bool = True) -> None:
-        """Step to exactly `t_end`, and call each `callback(solver)` after every step."""
+    def run(
+        self,
+        t_end: float,
+        callback: Callbacks = None,
+        progress: bool = True,
+        checkpoint: str | os.PathLike | None = None,
+        checkpoint_interval: float | None = None,
+    ) -> None:
+        """Step to exactly `t_end`, and call each `callback(solver)` after every step.
+
+        The file `checkpoint` is written at the end, on Ctrl-C, and whenever t passes a multiple of the interval.
+        """
         t_end, t_start = finite("t_end", t_end), self.time
         slack = 1e-12 * abs(t_end)
         if t_end < t_start - slack:
             raise InputError(f"t_end = {t_end:g} lies before the present time, t = {t_start:g}.")
-        with Run(self, callback, progress, total=t_end - t_start) as run:
+        self._follow_user()
+        with Run(self, callback, progress, t_end - t_start, checkpoint, checkpoint_interval) as run:
             while self.time < t_end - slack:
                 with run.step():
                     self._advance(t_end)
@@ -181,8 +204,9 @@ class TimeStepper(FlowSolver):
     ) -> list[float]:
         """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale. Returns that ratio by step."""
         tolerance, max_steps = positive("tolerance", tolerance), count("max_steps", max_steps)
-        width, size, changes = self._control.width, 0.0, []
-        with Run(self, callback, progress, total=None) as run:
+        width, size = self._control.width, 0.0
+        changes: list[float] = []
+        with Run(self, callback, progress, None) as run:
             while len(changes) < max_steps:
                 before = self.problem.u.dat.data_ro.copy()
                 with run.step():

@@ -1,0 +1,70 @@
+"""One flow, solved with point rows and with Taylor–Hood."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+
+from ..errors import InputError
+from ..fields import as_field
+from ..forms.constraints import GaussPoints, TaylorHood
+from ..forms.problem import FlowProblem
+from ..meshes.markers import all_markers, boundary_names, markers
+from ..solvers.steady import SteadySolver
+from ..solvers.stepper import TimeStepper
+from ..table import Table
+from .fields import divergence_norm, l2_norm, mass_imbalance
+
+
+class Comparison(Table):
+    """A table with the columns "PMPG" and "Taylor-Hood", and by those names each one's velocity and pressure."""
+
+    def __init__(self) -> None:
+        super().__init__(["", "PMPG", "Taylor-Hood"])
+        self.velocities: dict[str, fd.Function] = {}
+        self.pressures: dict[str, fd.Function] = {}
+
+
+def compare(
+    problem: FlowProblem,
+    exact: Any = None,
+    forces: Sequence[str | int] | None = None,
+    t_end: float | None = None,
+    **solver_options: Any,
+) -> Comparison:
+    """Solve both ways from the present `u`: the steady state, or up to `t_end`. `u` and `t` are left as they were.
+
+    `forces` lists the boundaries whose force is wanted; the default is all. Times leave compilation out.
+    """
+    if not isinstance(problem, FlowProblem):
+        raise InputError(f"compare takes a pm.FlowProblem, not a {type(problem).__name__}.")
+    u, mesh, table = problem.u, problem.mesh, Comparison()
+    exact = None if exact is None else as_field("The exact velocity", exact, (problem.dim,), mesh)
+    if forces is None:
+        forces = [boundary_names(mesh).get(marker, marker) for marker in all_markers(mesh)]
+    boundaries = {name: markers(mesh, name) for name in ([forces] if isinstance(forces, (str, int)) else forces)}
+    start, t_start = u.copy(deepcopy=True), float(problem.t)
+    constraints = problem.constraint if problem.constraint.pointwise else GaussPoints(), TaylorHood()
+    columns = []
+    for method, constraint in zip(table.columns[1:], constraints, strict=True):
+        try:
+            solver: Any = (SteadySolver if t_end is None else TimeStepper)(
+                problem.with_constraint(constraint), **solver_options
+            )
+            solver.compile()
+            clock = time.perf_counter()
+            solver.solve() if t_end is None else solver.run(t_end)
+            figures = {"unknowns": solver.unknowns, "time (s)": max(mesh.comm.allgather(time.perf_counter() - clock))}
+            if exact is not None:
+                figures["L2 error"] = l2_norm(u - exact, u)
+            figures |= {"L2 norm of div u": divergence_norm(u), "worst cell mass imbalance": mass_imbalance(u)}
+            columns.append(figures | {f"force on {name}": solver.force(where) for name, where in boundaries.items()})
+            table.velocities[method], table.pressures[method] = u.copy(deepcopy=True), solver.pressure()
+        finally:
+            u.assign(start)
+            problem.t.assign(t_start)
+    table.rows = [[name, value, columns[1][name]] for name, value in columns[0].items()]
+    ours, theirs = table.velocities.values()
+    table.rows.insert(2, ["L2 difference of velocities", *[l2_norm(ours - theirs, u)] * 2])
+    return table

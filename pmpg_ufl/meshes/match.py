@@ -1,0 +1,33 @@
+"""Copying fields between two copies of one mesh, which may be numbered and partitioned differently."""
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import anywhere, total
+from .geometry import cell_map, cell_nodes, point_tree, shortest_edge
+from .reference import reference_nodes
+
+
+def copy_field(field: fd.Function, into: fd.Function) -> bool:
+    """Copy a Lagrange field exactly. If the meshes' cells differ, return False and copy nothing."""
+    source, target = field.function_space(), into.function_space()
+    comm = target.mesh().comm
+    if total(comm, len(cell_nodes(source)) - len(cell_nodes(target))):
+        return False
+    # Drawn into its cell, each node has a place of its own, even on a slit or a periodic seam.
+    have, want = (
+        cell_map(V.mesh(), 0.5 + 0.9 * (reference_nodes(V) - 0.5))[0].reshape(-1, V.mesh().geometric_dimension)
+        for V in (source, target)
+    )
+    values = field.dat.data_ro_with_halos[cell_nodes(source).ravel()]
+    tolerance = 1e-7 * shortest_edge(target.mesh())
+    boxes = comm.allgather(
+        (want.min(axis=0, initial=np.inf) - tolerance, want.max(axis=0, initial=-np.inf) + tolerance)
+    )
+    inside = [((have >= low) & (have <= high)).all(axis=1) for low, high in boxes]
+    have, values = (np.concatenate(comm.alltoall([array[chosen] for chosen in inside])) for array in (have, values))
+    distances, nearest = point_tree(have).query(want, distance_upper_bound=tolerance)
+    if anywhere(comm, np.isinf(distances).any()):
+        return False
+    into.dat.data_wo_with_halos[cell_nodes(target).ravel()] = values[nearest]
+    return True

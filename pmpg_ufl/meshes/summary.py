@@ -1,0 +1,39 @@
+"""What a mesh is made of."""
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import largest, smallest, total
+from ..table import Table
+from .geometry import cell_map, shortest_edge
+from .markers import EVERYWHERE, all_markers, boundary_names, on_facets
+from .reference import gauss_rule, lattice
+
+
+def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
+    """One table of the cells and their quality, and one of the boundaries."""
+    comm, dim, degree = mesh.comm, mesh.topological_dimension, mesh.coordinates.ufl_element().degree()
+    points, weights = gauss_rule(2 * degree, dim)
+    volumes = abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights
+    positions, jacobians = cell_map(mesh, lattice(np.linspace(0, 1, degree + 1), dim))
+    sides = np.linalg.norm(jacobians, axis=2)
+    box = " x ".join(f"[{smallest(comm, x):.6g}, {largest(comm, x):.6g}]" for x in np.moveaxis(positions, -1, 0))
+    cells = Table(["mesh", ""])
+    cells.add("cells", f"{total(comm, len(volumes))} {'quadrilaterals' if dim == 2 else 'hexahedra'}")
+    cells.add("geometry", "straight" if degree == 1 else f"curved, degree {degree}")
+    cells.add("bounding box", box)
+    cells.add("area" if dim == 2 else "volume", f"{total(comm, volumes.sum()):.9g}")
+    cells.add("shortest edge", shortest_edge(mesh))
+    cells.add("worst aspect ratio", largest(comm, sides.max(axis=2) / sides.min(axis=2)))
+    cells.add(
+        "worst quality (scaled Jacobian, 1 is best)", smallest(comm, abs(np.linalg.det(jacobians)) / sides.prod(axis=2))
+    )
+
+    boundaries = Table(["boundary", "name", "length" if dim == 2 else "area"])
+    ds, names = fd.ds(domain=mesh, degree=4 * degree), boundary_names(mesh)
+    for marker in all_markers(mesh):
+        size = fd.assemble(on_facets(mesh, [marker]) * ds)
+        boundaries.add(marker, names.get(marker), f"{size:.9g}" if size else "inside the mesh")
+    if bare := fd.assemble((on_facets(mesh, [EVERYWHERE]) - on_facets(mesh, all_markers(mesh))) * ds):
+        boundaries.add("in no group", "(open, unless held by 'on_boundary')", f"{bare:.9g}")
+    return cells, boundaries

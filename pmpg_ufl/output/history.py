@@ -1,0 +1,127 @@
+"""Forces, probes and other figures over time, in memory and as CSV."""
+
+import csv
+import io
+import math
+import os
+from array import array
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.probes import Probe
+from ..errors import InputError
+from ..meshes.markers import markers
+from ..parallel import on_root
+from ..storage import check_writable, replacing
+from .recorder import Recorder
+
+
+class History(Recorder):
+    """A callback that records t, the `forces` on boundaries, the velocity at `probes`, and `values(solver)`.
+
+    `history["cylinder_x"]` is one column, and `history["cylinder"]` all the components of a vector.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike | None = None,
+        forces: str | int | Sequence[str | int] = (),
+        probes: Mapping[str, Sequence[float]] | None = None,
+        values: Mapping[str, Callable[[Any], float]] | None = None,
+        steps: int | None = None,
+        interval: float | None = None,
+    ) -> None:
+        super().__init__(steps, interval)
+        self.path = None if path is None else Path(path)
+        self._forces = [forces] if isinstance(forces, (str, int)) else list(forces)
+        self._points, self._values = dict(probes or {}), dict(values or {})
+        self.columns: list[str] = []
+        self._numbers = array("d")
+
+    @property
+    def t(self) -> np.ndarray:
+        return self["t"]
+
+    def __len__(self) -> int:
+        return len(self._numbers) // max(len(self.columns), 1)
+
+    def __getitem__(self, name: str | int) -> np.ndarray:
+        table = np.array(self._numbers).reshape(len(self), len(self.columns))
+        if str(name) in self.columns:
+            return table[:, self.columns.index(str(name))]
+        parts = [self.columns.index(part) for axis in "xyz" if (part := f"{name}_{axis}") in self.columns]
+        if not parts:
+            raise InputError(f"The history has no column {name!r}. Its columns are: {self.columns or 'none yet'}.")
+        return table[:, parts]
+
+    def _open(self, solver: Any, until: float) -> float:
+        problem = solver.problem
+        for where in self._forces:
+            markers(problem.mesh, where)
+        self._probe = Probe(problem.mesh, list(self._points.values())) if self._points else None
+        vectors = [f"{name}_{axis}" for name in [*self._forces, *self._points] for axis in "xyz"[: problem.dim]]
+        self.columns = ["t", *vectors, *map(str, self._values)]
+        if len(set(self.columns)) < len(self.columns):
+            raise InputError(f"The history's columns need different names: {self.columns}.")
+        rows = np.reshape(self._numbers, (-1, len(self.columns)))
+        if (path := self.path) is not None:
+            rows = on_root(solver.comm, lambda: self._reopen(path, until))
+        rows = rows[rows[:, 0] <= until]
+        self._numbers = array("d", rows.ravel())
+        return float(rows[-1, 0]) if len(rows) else -math.inf
+
+    def _reopen(self, path: Path, until: float) -> np.ndarray:
+        check_writable(path)
+        # A spreadsheet would run a name that starts like a formula.
+        header = [f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in self.columns]
+        rows = _read(path, header) if until > -math.inf and path.exists() else []
+        rows = [row for row in rows if row[0] <= until]
+        with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+            csv.writer(stream, lineterminator="\n").writerows([header, *rows])
+        return np.reshape(rows, (-1, len(header)))
+
+    def _can_record(self, solver: Any) -> bool:
+        return solver.has_solution
+
+    def _record(self, solver: Any) -> None:
+        row = [solver.time]
+        for where in self._forces:
+            row += solver.force(where).tolist()
+        if self._probe is not None:
+            row += self._probe(solver.problem.u).ravel().tolist()
+        row += [float(value(solver)) for value in self._values.values()]
+        self._numbers.extend(row)
+        if (path := self.path) is not None:
+            on_root(solver.comm, lambda: _append(path, row))
+
+
+def _append(path: Path, row: list[float]) -> None:
+    with path.open("a") as stream:
+        stream.write(",".join(map(repr, row)) + "\n")
+
+
+def _read(path: Path, header: list[str]) -> list[list[float]]:
+    """The complete rows of a file that this header began."""
+    cure = "Move it away, or choose another path; it has not been changed."
+    content = path.read_bytes()
+    try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        lines = [line for line in csv.reader(io.StringIO(text, newline="")) if any(map(str.strip, line))]
+    except (UnicodeError, csv.Error) as error:
+        raise InputError(f"Cannot continue '{path}': it is not a CSV file in UTF-8 ({error}). {cure}") from None
+    if lines and [name.strip() for name in lines[0]] != [name.strip() for name in header]:
+        raise InputError(f"Cannot continue '{path}': its columns are {lines[0]}, not {header}. {cure}")
+    rows = []
+    for number, line in enumerate(lines[1:], start=2):
+        try:
+            rows.append([float(cell) for cell, _ in zip(line, header, strict=True)])
+        except ValueError:
+            # A kill may cut the last row short; it lies after the checkpoint.
+            if number < len(lines) or text.endswith(("\n", "\r")):
+                raise InputError(
+                    f"Cannot continue '{path}': row {number} is not {len(header)} numbers. {cure}"
+                ) from None
+    return rows

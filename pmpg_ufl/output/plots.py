@@ -1,0 +1,145 @@
+"""Pictures of plane fields. Every rank draws the same figure, and `save_figure` writes it once."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..analysis.fields import stream_function
+from ..analysis.probes import probe
+from ..errors import InputError
+from ..internals import node_lines
+from ..meshes.geometry import cell_map, cell_nodes
+from ..meshes.markers import EVERYWHERE, all_markers, boundary_names, nodes_on
+from ..meshes.reference import lattice, node_grid, tabulate
+from ..parallel import gathered, on_root
+from ..storage import check_writable
+
+
+def _axes(ax: Any, mesh: fd.MeshGeometry | None = None, **kind: Any) -> Any:
+    if mesh is not None and (mesh.ufl_cell().cellname != "quadrilateral" or mesh.geometric_dimension != 2):
+        raise InputError("Only plane meshes of quadrilaterals can be drawn. For 3D, use pm.VTKSeries and ParaView.")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure(layout="constrained").add_subplot(**kind)
+    if mesh is not None:
+        ax.set_aspect("equal")
+    return ax
+
+
+def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
+    """Triangles that follow the curved cells, and the field, or a vector's length, at their corners."""
+    from matplotlib.tri import Triangulation
+
+    V = field.function_space()
+    if V.ufl_element().family() not in ("Q", "DQ"):
+        raise InputError("Only fields on Q or DQ spaces can be drawn. Interpolate this one first.")
+    mesh = V.mesh()
+    n = 1 + 2 * max(V.ufl_element().degree(), mesh.coordinates.ufl_element().degree())
+    points = lattice(np.linspace(0, 1, n), 2)
+    nodal = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[cell_nodes(V)]
+    values = gathered(mesh.comm, tabulate(node_lines(V), points)[0].T @ nodal).reshape(-1, V.value_size)
+    x, y = gathered(mesh.comm, cell_map(mesh, points)[0]).reshape(-1, 2).T
+    corners = np.arange(len(x)).reshape(-1, n, n)[:, :-1, :-1].reshape(-1, 1)
+    triangles = (corners + [0, n, n + 1, 0, n + 1, 1]).reshape(-1, 3)
+    return Triangulation(x, y, triangles), values[:, 0] if V.value_size == 1 else np.linalg.norm(values, axis=1)
+
+
+def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, **style: Any) -> Any:
+    """Colour a scalar field, or a vector's length. `style` goes to `tripcolor`. Returns the axes."""
+    ax = _axes(ax, field.function_space().mesh())
+    image = ax.tripcolor(*_sample(field), **({"shading": "gouraud", "rasterized": True} | style))
+    ax.margins(0)
+    if label is not None:
+        ax.figure.colorbar(image, cax=ax.inset_axes([1.02, 0, 0.025, 1]), label=label)
+    return ax
+
+
+def plot_streamlines(u: fd.Function, ax: Any = None, lines: int = 20, label: str | None = "speed") -> Any:
+    """Streamlines over the speed. Weak eddies on either side of the walls' levels get lines of their own."""
+    ax = plot_field(u, ax, label, cmap="YlGnBu", vmin=0)
+    psi = stream_function(u)
+    triangles, values = _sample(psi)
+    if span := np.ptp(values):
+        V = psi.function_space()
+        on_boundary = gathered(V.mesh().comm, psi.dat.data_ro_with_halos[nodes_on(V, (EVERYWHERE,))])
+        levels = [np.linspace(values.min(), values.max(), lines + 2)[1:-1]]
+        for wall, extreme in ((np.min, values.min()), (np.max, values.max())) if len(on_boundary) else ():
+            depth = extreme - wall(on_boundary)
+            if 1e-5 * span < abs(depth) < 0.1 * span:
+                levels.append(extreme - depth * np.array([0.2, 0.55, 0.9]))
+        ax.tricontour(triangles, values, np.unique(np.concatenate(levels)), colors="k", linewidths=0.5, linestyles="-")
+    return ax
+
+
+def plot_profile(
+    field: fd.Function, start: Any, end: Any, component: int | None = None, ax: Any = None, **style: Any
+) -> Any:
+    """Plot a field, one `component` of it, or else its length, against the distance along a straight line."""
+    points = np.linspace(start, end, 201)
+    values = probe(field, points)
+    if values.ndim > 1:
+        values = np.linalg.norm(values, axis=1) if component is None else values[:, component]
+    ax = _axes(ax)
+    ax.plot(np.linalg.norm(points - points[0], axis=1), values, **style)
+    return ax
+
+
+def _facet_lines(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of the owned cells as polylines, and for each its middle node of Q2. In 3D, one loop for each face."""
+    dim, along = mesh.topological_dimension, np.linspace(0, 1, 1 + mesh.coordinates.ufl_element().degree() ** 2)
+    path = along[:, None]
+    if dim == 3:
+        zero, one = np.zeros_like(along), np.ones_like(along)
+        path = np.column_stack([np.r_[along, one, along[::-1], zero], np.r_[zero, along, one, along[::-1]]])
+    V = fd.FunctionSpace(mesh, "Q", 2)
+    sides = [(axis, side) for axis in range(dim) for side in (0, 1)]
+    lines = [cell_map(mesh, np.insert(path, axis, side, axis=1))[0] for axis, side in sides]
+    middles = [cell_nodes(V)[:, node_grid(V).take(-side, axis)[(1,) * (dim - 1)]] for axis, side in sides]
+    return np.concatenate(lines), np.concatenate(middles)
+
+
+def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
+    """The cells, with each boundary in its own colour. Of a solid, the surface."""
+    from matplotlib.collections import LineCollection
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+    solid = mesh.ufl_cell().cellname == "hexahedron"
+    ax = _axes(ax, None if solid else mesh) if ax is not None or not solid else _axes(None, projection="3d")
+    (lines, middles), V, names = _facet_lines(mesh), fd.FunctionSpace(mesh, "Q", 2), boundary_names(mesh)
+
+    def draw(where: Any, **style: Any) -> None:
+        chosen = lines if where is None else lines[np.isin(middles, nodes_on(V, (where,)))]
+        segments = list(gathered(mesh.comm, chosen))
+        if solid:
+            ax.add_collection3d(Line3DCollection(segments, **style))
+        else:
+            ax.add_collection(LineCollection(segments, **style))
+
+    draw(EVERYWHERE if solid else None, color="0.45", linewidth=0.3)
+    for index, marker in enumerate(all_markers(mesh)):
+        text = f"{marker}: {names[marker]}" if marker in names else str(marker)
+        draw(marker, color=f"C{index}", linewidth=0.5 if solid else 2, label=text.replace("$", r"\$"))
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    if all_markers(mesh):
+        ax.legend(loc="upper left", bbox_to_anchor=(1.1 if solid else 1.01, 1))
+    return ax
+
+
+def save_figure(figure: Any, path: str | os.PathLike, comm: Any = fd.COMM_WORLD, dpi: float = 130) -> None:
+    """Write a figure, or the figure of some axes, from rank 0, and close it."""
+    import matplotlib.pyplot as plt
+
+    def write() -> None:
+        check_writable(Path(path))
+        try:
+            figure.figure.savefig(path, dpi=dpi, bbox_inches="tight")
+        except ValueError as error:
+            raise InputError(f"Cannot write the picture '{path}': {error}") from None
+
+    on_root(comm, write)
+    plt.close(figure.figure)

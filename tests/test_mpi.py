@@ -1,0 +1,89 @@
+import flows
+import numpy as np
+import pytest
+
+FLOWS = """
+    result = []
+    for preset in ("direct", "fieldsplit"):
+        problem = flows.cavity(8, shake=0.1)
+        stepper = pm.TimeStepper(problem, solver_parameters=preset)
+        stepper.run(0.2)
+        result += [*flows.centreline(problem.u)[::20], *stepper.force(4), stepper.statistics.steps]
+        solver = flows.steady(problem, preset)
+        result += [*flows.centreline(problem.u)[::20], *solver.force(4), *pm.probe(solver.pressure(), [(0.3, 0.3)])]
+        result += [x for release in solver.released for x in release.centre]
+    result += [*pm.wall_traction(solver, [1, 3]).shear, *pm.probe(pm.stream_function(problem.u), [(0.6, 0.7)])]
+    pm.save_figure(pm.plot_streamlines(problem.u), "flow.png")
+    pm.save_figure(pm.plot_mesh(problem.mesh), "mesh.png")
+
+    problem, exact, _ = flows.kovasznay(flows.kovasznay_grid(6))
+    table = pm.compare(problem, exact)
+    result += [table["L2 error", method] for method in table.velocities]
+
+    mesh = flows.annulus(2, 3)
+    V, u = flows.velocity(mesh, 3)
+    x, y = fd.SpatialCoordinate(mesh)
+    solver = flows.steady(pm.FlowProblem(u, 0.1, [fd.DirichletBC(V, (-y * x * x, x**3), 1), pm.Slip("outer")]))
+    result += [solver.torque("inner"), *solver.force("outer"), fd.norm(u)]
+
+    history = pm.History("h.csv", "post", {"wake": (1.3, 0.5)})
+    flows.gusty().run(0.06, [history, pm.VTKSeries("v.pvd")])
+    result += [*history["post"].ravel(), *history["wake"].ravel()]
+"""
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_agree(tmp_path, ranks):
+    serial, parallel = (flows.in_new_process(FLOWS, size, tmp_path) for size in (1, ranks))
+    assert parallel == pytest.approx(serial, abs=1e-8)
+    assert len(np.loadtxt(tmp_path / "h.csv", delimiter=",", skiprows=1)) == 3
+
+
+def test_drag_on_two_ranks():
+    code = f"""
+        mesh = pm.read_mesh({str(flows.sample("meshes/lethe_cylinder_structured.msh"))!r})
+        V, u = flows.velocity(mesh)
+        bcs = [fd.DirichletBC(V, (1, 0), (1, 2)), fd.DirichletBC(V, 0, pm.boundary(mesh, 0))]
+        problem = lambda: pm.FlowProblem(u.assign(0), 0.05, bcs)
+        result = [2 * flows.steady(problem(), name).force(0)[0] for name in ("direct", "fieldsplit")]
+    """
+    direct, fieldsplit = flows.in_new_process(code, 2)
+    assert direct == pytest.approx(2.22134, rel=5e-4) and fieldsplit == pytest.approx(direct, abs=1e-8)
+
+
+def test_every_rank_fails_alike(tmp_path):
+    code = """
+        import os, signal
+        V, u = flows.velocity(flows.square(4))
+        x, y = fd.SpatialCoordinate(V.mesh())
+        interrupt = lambda s: s.comm.rank == 1 and os.kill(os.getpid(), signal.SIGINT)
+        result = []
+        for call in (
+            lambda: pm.read_mesh("none.msh"),
+            lambda: pm.probe(u, [(1.1, 0)]),
+            lambda: pm.FlowProblem(u, x + y - 0.2),
+            lambda: pm.FlowProblem(u, 1, fd.DirichletBC(V, (1 / (x + y), 0), 1)),
+            lambda: pm.FlowProblem(u, 1, fd.DirichletBC(V, (x, 0), "on_boundary")),
+            lambda: pm.TimeStepper(flows.cavity(4)).restore("none.h5"),
+            lambda: pm.TimeStepper(flows.cavity(4)).run(0.1, pm.History(".")),
+            lambda: pm.TimeStepper(flows.cavity(8, 1e4), 0.5).run(500),
+            lambda: pm.TimeStepper(flows.cavity(4), 0.01).run(1, interrupt),
+        ):
+            try:
+                call()
+            except BaseException as error:
+                result.append([type(error).__name__, str(error)])
+    """
+    kinds = [kind for kind, _ in flows.in_new_process(code, 2, tmp_path)]
+    assert kinds == ["InputError"] * 7 + ["SolverError", "KeyboardInterrupt"]
+
+
+def test_more_ranks_than_cells(tmp_path):
+    code = """
+        mesh = pm.read_mesh(flows.ROOT / "tests/data/two_cells.msh")
+        V, u = flows.velocity(mesh)
+        problem = pm.FlowProblem(u, 1.0, [pm.Pressure(3, "entrée"), fd.DirichletBC(V, 0, 2)])
+        result = flows.steady(problem).force("side wall")
+        pm.TimeStepper(problem, 0.1).run(0.2)
+    """
+    assert flows.in_new_process(code, 3, tmp_path) == pytest.approx([3, 0], abs=1e-9)
