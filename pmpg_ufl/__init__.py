@@ -1,6 +1,8 @@
 """Incompressible flow in Firedrake by the principle of minimum pressure gradient."""
 
+from importlib import import_module
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 if find_spec("firedrake") is None:
     raise ModuleNotFoundError(
@@ -9,12 +11,9 @@ if find_spec("firedrake") is None:
         name="firedrake",
     )
 
-from .analysis import leakage
 from .analysis.compare import compare
 from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
 from .analysis.probes import Probe, probe
-from .analysis.signals import force_coefficients, strouhal_number
-from .analysis.walls import wall_traction
 from .boundaries.conditions import Outflow, Pressure, Slip, Traction
 from .errors import InputError, SolverError
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
@@ -31,6 +30,22 @@ from .solvers.running import every
 from .solvers.steady import SteadySolver
 from .solvers.stepper import TimeStepper
 from .table import Table
+
+if TYPE_CHECKING:
+    from .analysis import leakage
+    from .analysis.signals import force_coefficients, strouhal_number
+    from .analysis.walls import wall_traction
+
+# These need parts of SciPy that take half a second to import, so they load on first use.
+_LATE = {"leakage": "leakage", "force_coefficients": "signals", "strouhal_number": "signals", "wall_traction": "walls"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f".analysis.{_LATE[name]}", __name__)
+    return getattr(module, name, module)
+
 
 __all__ = [
     "Circle",

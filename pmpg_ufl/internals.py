@@ -1,13 +1,16 @@
 """Every use of Firedrake's private names, so that a new release has one file to check."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+import inspect
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake.assemble import OneFormAssembler, get_assembler
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
@@ -24,18 +27,63 @@ def inputs(expression: Any) -> list[Any]:
     return [*extract_firedrake_constants(expression), *extract_coefficients(expression)]
 
 
-def kept_interpolation(expression: Any, target: fd.Function, cells: np.ndarray) -> Callable[[], Any]:
-    """A call that interpolates `expression` into `target` on `cells`, without symbolic work."""
-    V = target.function_space()
+def _bare(loops: Sequence[Any]) -> Callable[[], None]:
+    """Serial parallel loops as plain C calls. On a small mesh, PyOP2's bookkeeping costs more than the kernel."""
+    calls = [
+        (compile_global_kernel(loop.global_kernel, loop.comm), (0, loop.iterset.size, *loop.arglist)) for loop in loops
+    ]
+
+    # The arguments are addresses, so the loops that own the memory must live as long as this does.
+    def run(_owners: Any = loops) -> None:
+        for kernel, arguments in calls:
+            kernel(*arguments)
+
+    return run
+
+
+def kept_interpolation(expression: Any, target: fd.Function, cells: np.ndarray) -> Callable[[], np.ndarray]:
+    """A call that interpolates `expression` into `target` on `cells`, and returns its owned entries."""
+    V, values = target.function_space(), target.dat.data_ro
     subset = op2.Subset(V.mesh().cell_set, cells)
-    return fd.get_interpolator(fd.interpolate(expression, V, subset=subset))._get_callable(tensor=target)
+    run = fd.get_interpolator(fd.interpolate(expression, V, subset=subset))._get_callable(tensor=target)
+    loops = inspect.getclosurevars(run).nonlocals.get("loops", [None])
+    if V.comm.size == 1 and all(isinstance(loop, Parloop) for loop in loops):
+        run = _bare(loops)
+
+    def interpolate() -> np.ndarray:
+        run()
+        return values
+
+    return interpolate
 
 
 def kept_assembly(form: ufl.Form) -> Callable[[], np.ndarray]:
     """A call that assembles a 1-form and returns its owned entries, which the next call overwrites."""
     assembler = get_assembler(form)
     result = assembler.allocate()
-    return lambda: assembler.assemble(tensor=result).dat.data_ro
+    if result.comm.size > 1 or not isinstance(assembler, OneFormAssembler):
+        return lambda: assembler.assemble(tensor=result).dat.data_ro
+    run, values = _bare(assembler.parloops(result)), result.dat.data
+
+    def assemble() -> np.ndarray:
+        values.fill(0)
+        run()
+        return values
+
+    return assemble
+
+
+def writer(target: fd.Function | fd.Constant) -> Callable[[Any], None]:
+    """A call that sets all of `target`'s owned values, without the checks and taping of `assign`."""
+    dat = target.dat
+    values = dat.data
+
+    def write(new: Any) -> None:
+        values[:] = new
+        dat.increment_dat_version()
+        dat.halo_valid = False
+
+    return write
 
 
 def node_lines(V: Any) -> list[np.ndarray]:

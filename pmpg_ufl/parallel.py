@@ -1,5 +1,6 @@
 """Collective helpers: each returns the same value, or raises the same error, on every rank."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,7 +21,7 @@ def anywhere(comm: MPI.Comm, condition: Any) -> bool:
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest entry. NaN counts as infinite, since MPI's maximum may drop it."""
     local = float(values.max(initial=-np.inf))
-    if np.isnan(local):
+    if math.isnan(local):
         local = np.inf
     return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
 
@@ -31,14 +32,14 @@ def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
 
 def top_speed(comm: MPI.Comm, vectors: np.ndarray) -> float:
     """The length of the longest row."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = np.square(vectors) @ np.ones(vectors.shape[1])
+    squares = vectors[:, 0] * vectors[:, 0]
+    for axis in range(1, vectors.shape[1]):
+        squares += vectors[:, axis] * vectors[:, axis]
     return max(largest(comm, squares), 0.0) ** 0.5
 
 
 def rms(comm: MPI.Comm, values: np.ndarray) -> float:
-    squares, size = total(comm, np.array([np.vdot(values, values), values.size]))
-    return float(np.sqrt(squares / size))
+    return math.sqrt(total(comm, float(np.vdot(values, values))) / total(comm, values.size))
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

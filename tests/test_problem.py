@@ -75,4 +75,11 @@ def test_probe_keeps_the_shape_of_the_points():
     assert pm.probe(u, (0.3, 1.0)) == pytest.approx([0.3, -0.7])
     assert pm.probe(u, [[(0, 0), (0.5, 0.2)]]) == pytest.approx(np.array([[(0, 0), (0.1, 0.3)]]))
     assert pm.probe(u, np.empty((0, 2))).shape == (0, 2)
-    assert mesh.tolerance == 0.5
+
+
+def test_probe_agrees_with_firedrake_on_curved_cells():
+    V, u = flows.velocity(flows.annulus(1, 3), 3)
+    u.dat.data[:] = (generator := np.random.default_rng(0)).normal(size=u.dat.data.shape)
+    radii, angles = generator.uniform(0.501, 0.999, 200), generator.uniform(0, 7, 200)
+    points = (radii * [np.cos(angles), np.sin(angles)]).T
+    assert pm.probe(u, points) == pytest.approx(fd.PointEvaluator(V.mesh(), points).evaluate(u), abs=1e-9)

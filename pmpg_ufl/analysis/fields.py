@@ -42,7 +42,7 @@ def stream_function(u: fd.Function) -> fd.Function:
     fd.solve(
         (fd.inner(fd.grad(trial), fd.grad(test)) + shift * trial * test) * dx == fd.inner(turned, fd.grad(test)) * dx,
         psi,
-        solver_parameters={"ksp_type": "preonly"} | factorisation(True, mesh.comm.size == 1),
+        solver_parameters={"ksp_type": "preonly"} | factorisation(symmetric=True, serial=False),
     )
     score = -node_positions(space)[: len(psi.dat.data_ro)] @ [1, 1.001]
     corner = psi.dat.data_ro[score == largest(mesh.comm, score)]

@@ -4,9 +4,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import InputError
 from ..meshes.geometry import point_text
+from ..meshes.locate import locate
+from ..parallel import total
+from ..watch import Watch
 
 # In cell widths: room for round-off, and for the gap between a curved cell and the true wall.
 TOLERANCE = 1e-3
@@ -25,27 +29,41 @@ class Probe:
             raise InputError(f"Each point needs {dim} finite coordinates; the array has shape {self.points.shape}.")
         if any(not np.array_equal(other, self.points) for other in mesh.comm.allgather(self.points)):
             raise InputError("The points differ between ranks. Give the same ones on every rank.")
+        if mesh.ufl_cell().cellname not in ("quadrilateral", "hexahedron") or dim != mesh.topological_dimension:
+            raise InputError("Probes need quadrilaterals or hexahedra. On other cells use Firedrake's PointEvaluator.")
         self._mesh, self._tolerance = mesh, tolerance
-        self._evaluator = fd.PointEvaluator(mesh, self.points.reshape(-1, dim), missing_points_behaviour="ignore")
-        if self.points.size:
-            outside = np.isnan(self._evaluate(mesh.coordinates)[:, 0])
-            if outside.any():
-                first = point_text(self.points.reshape(-1, dim)[outside][0])
-                raise InputError(f"{outside.sum()} of the points lie outside the mesh, the first at {first}.")
+        self._coordinates = Watch(mesh.comm, mesh.coordinates)
+        self._follow_mesh()
 
-    def _evaluate(self, field: fd.Function) -> np.ndarray:
-        # The evaluator reads its tolerance from the mesh, which is the user's.
-        theirs, self._mesh.tolerance = self._mesh.tolerance, self._tolerance
-        try:
-            return self._evaluator.evaluate(field)
-        finally:
-            self._mesh.tolerance = theirs
+    def _follow_mesh(self) -> None:
+        if not self._coordinates.changed():
+            return
+        comm, points = self._mesh.comm, self.points.reshape(-1, self.points.shape[-1])
+        hits, nearest = locate(self._mesh, points, self._tolerance), np.full(len(points), np.inf)
+        np.minimum.at(nearest, hits.points, hits.outside)
+        comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
+        if (lost := np.isinf(nearest)).any():
+            self._coordinates.forget()
+            raise InputError(f"{lost.sum()} of the points lie outside the mesh, the first at {point_text(points[lost][0])}.")
+        self._hits = hits.only(hits.outside <= nearest[hits.points] + 1e-9)
+        self._counts = total(comm, np.bincount(self._hits.points, minlength=len(points)))
+        self._weights: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
 
     def __call__(self, field: fd.Function) -> np.ndarray:
+        """The field's values. Between cells, a discontinuous field gives their mean."""
         if _mesh_of(field) is not self._mesh:
             raise InputError("The field is on another mesh than the probe.")
-        shape = self.points.shape[:-1] + field.ufl_shape
-        return self._evaluate(field).reshape(shape) if self.points.size else np.empty(shape)
+        self._follow_mesh()
+        V = field.function_space()
+        if V not in self._weights:
+            if V.ufl_element().family() not in ("Q", "DQ") or V.ufl_element().variant() not in (None, "spectral", "equispaced"):
+                raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
+            self._weights[V] = self._hits.weights(V)
+        nodes, weights = self._weights[V]
+        sums = np.zeros((len(self._counts), V.value_size))
+        values = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[nodes]
+        np.add.at(sums, self._hits.points, np.einsum("hn,hnc->hc", weights, values))
+        return (total(V.comm, sums) / self._counts[:, None]).reshape(self.points.shape[:-1] + field.ufl_shape)
 
 
 def probe(field: fd.Function, points: Any, tolerance: float = TOLERANCE) -> np.ndarray:

@@ -55,7 +55,7 @@ class DirichletData:
             target = fd.Function(fd.FunctionSpace(space.mesh(), space.ufl_element()))
             cells = np.flatnonzero(np.isin(cell_nodes(space), self._bc.nodes).any(axis=1))
             interpolate = kept_interpolation(expression, target, cells)
-            self._evaluate = lambda: interpolate().dat.data_ro[self.nodes].reshape(self.values.shape)
+            self._evaluate = lambda: interpolate()[self.nodes].reshape(self.values.shape)
 
     def component(self, index: int) -> Any:
         """One velocity component of the data, in UFL."""

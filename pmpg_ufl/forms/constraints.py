@@ -9,7 +9,6 @@ import ufl
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
-from scipy.spatial.distance import cdist
 
 from ..errors import InputError
 from ..meshes.reference import gauss_rule
@@ -113,7 +112,7 @@ class Collocation(Constraint):
         if self.points.shape[1] != V.value_size:
             raise InputError(f"On this mesh each collocation point needs {V.value_size} coordinates.")
         gauss = 2 * gauss_rule(V.ufl_element().degree(), V.value_size)[0] - 1
-        if len(gauss) == len(self.points) and cdist(gauss, self.points).min(axis=1).max() < 1e-12:
+        if len(gauss) == len(self.points) and abs(gauss[:, None] - self.points).max(axis=2).min(axis=1).max() < 1e-12:
             return GaussPoints()
         return self
 

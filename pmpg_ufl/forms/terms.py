@@ -5,9 +5,9 @@ from typing import Any
 import firedrake as fd
 
 
-def convection(u: Any) -> Any:
-    """N = (u·∇)u."""
-    return fd.dot(fd.grad(u), u)
+def convection(u: Any, carrier: Any = None) -> Any:
+    """N = (c·∇)u, where the carrier c is u itself unless it is given."""
+    return fd.dot(fd.grad(u), u if carrier is None else carrier)
 
 
 def inertia(imbalance: Any, sigma: Any) -> Any:

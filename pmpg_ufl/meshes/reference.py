@@ -44,6 +44,6 @@ def tabulate(lines: list[np.ndarray], points: np.ndarray) -> tuple[np.ndarray, n
 
     def product(derived: int | None) -> np.ndarray:
         factors = [lagrange(line, points[:, axis], int(axis == derived)) for axis, line in enumerate(lines)]
-        return reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(points)), factors)
+        return reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), len(points)), factors)
 
     return product(None), np.stack([product(axis) for axis in range(len(lines))], axis=-1)

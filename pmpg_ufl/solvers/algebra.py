@@ -41,12 +41,13 @@ class Product:
 
     def __init__(self, matrix: PETSc.Mat, transpose: bool = False) -> None:
         self._x, self._y = matrix.createVecs()[:: -1 if transpose else 1]
+        self._input, self._output = self._x.array, self._y.array
         self._multiply = matrix.multTranspose if transpose else matrix.mult
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        self._x.array_w[:] = x.reshape(-1)
+        self._input[:] = x.reshape(-1)
         self._multiply(self._x, self._y)
-        return self._y.array_r
+        return self._output
 
 
 def squared(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -14,6 +14,7 @@ from pyadjoint import annotate_tape
 from ..errors import InputError, finite
 from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem
+from ..internals import writer
 from ..meshes.markers import Boundary, markers
 from ..parallel import largest, total
 from ..watch import Watch
@@ -52,7 +53,9 @@ class FlowSolver:
         self._coordinates.changed()
         problem.held.refresh()
         self._rows = DivergenceRows(problem)
-        self._multipliers = fd.Function(self._rows.space, name="pressure")
+        self._set_velocity, self._set_time = writer(problem.u), writer(problem.t)
+        self._clock, self._velocity = problem.t.dat.data_ro, problem.u.dat.data_ro
+        self._p: np.ndarray | None = None
         self._reactions: np.ndarray | None = None
         self._loads: dict[Any, BoundaryLoad] = {}
         self._definition: tuple[Any, ...] = ()
@@ -113,9 +116,8 @@ class FlowSolver:
         return self._linear
 
     def _publish(self, u: np.ndarray, p: np.ndarray | None, reactions: np.ndarray | None) -> None:
-        self.problem.u.dat.data_wo[:] = u
-        self._multipliers.dat.data_wo.reshape(-1)[:] = 0 if p is None else p
-        self._reactions = reactions
+        self._set_velocity(u)
+        self._p, self._reactions = p, reactions
 
     def _require_solution(self) -> np.ndarray:
         if self._reactions is None:
@@ -136,7 +138,7 @@ class FlowSolver:
 
     @property
     def time(self) -> float:
-        return float(self.problem.t)
+        return float(self._clock[0])
 
     @property
     def has_solution(self) -> bool:
@@ -155,7 +157,7 @@ class FlowSolver:
     def pressure(self) -> fd.Function:
         """The pressure over the density, as a new `Function`. In a closed domain its mean is zero."""
         self._require_solution()
-        multipliers = self._multipliers.copy(deepcopy=True)
+        multipliers = fd.Function(self._rows.space, val=np.array(self._p))
         self._rows.smooth(multipliers.dat.data)
         pressure = self.problem.constraint.pressure(self.problem.space, multipliers)
         pressure.rename("pressure")
@@ -197,7 +199,7 @@ class FlowSolver:
         """Go on from a checkpoint on this mesh, however it is partitioned. `fields` are filled by name."""
         snapshot = checkpoint.load(path, self.problem, self._rows, fields)
         newest = snapshot.states[0]
-        self.problem.t.assign(newest.t)
+        self._set_time(newest.t)
         self._publish(newest.u, newest.p, newest.reactions)
         self._resume(snapshot)
         self.restored = Restored(newest.t)

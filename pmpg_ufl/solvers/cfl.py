@@ -1,39 +1,43 @@
 """The CFL number."""
 
-import math
-
 import firedrake as fd
 import numpy as np
 
 from ..forms.problem import FlowProblem
-from ..internals import add_up_halos
 from ..meshes.geometry import cell_map, cell_nodes, shortest_edge
 from ..meshes.reference import reference_nodes
 from ..parallel import largest, top_speed
+from .algebra import scatter_blocks
+
+
+def fastest_wave(degree: int) -> float:
+    """The highest frequency of convection at unit speed on unit cells: a fit, within 3%, to a Fourier analysis."""
+    return 4.24 * (degree / 2) ** 1.345
 
 
 class CrossingRate:
-    """How many cells the fastest particle crosses in unit time; times Δt, that is the CFL number."""
+    """How many cells the fastest particle crosses in unit time; times Δt, that is the CFL number.
+
+    By cell, it is the sum of the speeds along the cell's own axes. Otherwise it is the paper's |u|_max / h_min.
+    """
 
     def __init__(self, problem: FlowProblem, by_cell: bool) -> None:
-        self._comm, self._metric = problem.mesh.comm, None
+        self._comm, self._dim, self._to_reference = problem.mesh.comm, problem.dim, None
         if not by_cell:
             self._edge = shortest_edge(problem.mesh)
             return
-        # At each node, |J⁻¹u|² averaged over the cells around it, weighted by their size as the mass matrix is.
         V, dim = problem.space, problem.dim
-        jacobians = cell_map(problem.mesh, 0.5 + 0.8 * (reference_nodes(V) - 0.5))[1]
-        inverses, sizes = np.linalg.inv(jacobians), abs(np.linalg.det(jacobians))[..., None]
-        self._pairs = np.transpose(np.triu_indices(dim))
-        i, j = self._pairs.T
-        metric = (inverses[..., i] * inverses[..., j]).sum(axis=2) * np.where(i == j, 1, 2)
-        sums = fd.Function(fd.VectorFunctionSpace(problem.mesh, "Q", problem.degree, dim=len(i) + 1))
-        np.add.at(sums.dat.data_with_halos, cell_nodes(V), np.concatenate([metric * sizes, sizes], axis=-1))
-        add_up_halos(sums)
-        self._metric = np.ascontiguousarray(sums.dat.data_ro[:, :-1].T / sums.dat.data_ro[:, -1])
+        # A little inside the cell, as a corner may be flat.
+        inverses = np.linalg.inv(cell_map(problem.mesh, 0.5 + 0.8 * (reference_nodes(V) - 0.5))[1]).reshape(-1, dim, dim)
+        rows = np.arange(len(inverses))[:, None] + len(inverses) * np.arange(dim)
+        columns = cell_nodes(V).reshape(-1, 1) * dim + np.arange(dim)
+        self._to_reference = scatter_blocks(inverses, rows, columns, (rows.size, V.node_set.total_size * dim))
+        self._halos = fd.Function(V)
 
     def __call__(self, u: np.ndarray) -> float:
-        if self._metric is None:
+        if self._to_reference is None:
             return top_speed(self._comm, u) / self._edge
-        squares = sum(entry * u[:, i] * u[:, j] for entry, (i, j) in zip(self._metric, self._pairs, strict=True))
-        return math.sqrt(max(largest(self._comm, squares), 0.0))
+        if self._comm.size > 1:
+            self._halos.dat.data_wo[:] = u
+            u = self._halos.dat.data_ro_with_halos
+        return max(largest(self._comm, abs(self._to_reference @ u.ravel()).reshape(self._dim, -1).sum(axis=0)), 0.0)

@@ -121,11 +121,15 @@ class KKTSystem:
         """The rows of a velocity-sized matrix at the held nodes."""
         return submatrix_rows(matrix, self.held_dofs.ravel())
 
-    def pack(self, momentum: np.ndarray, divergence: np.ndarray, out: PETSc.Vec) -> None:
-        """Write residuals into `out`, in the scaling of `nest`."""
-        entries = out.array_w
-        np.divide(momentum.reshape(-1), self.stiffness, out=entries[: self.size])
-        np.divide(divergence, self.row_size, out=entries[self.size :])
+    @cached_property
+    def boundary_gradient(self) -> Product:
+        """Cᵀ p at the held nodes."""
+        return Product(self.boundary_rows(self.rows.matrix.transpose(PETSc.Mat())))
+
+    def pack(self, momentum: np.ndarray, divergence: np.ndarray, entries: np.ndarray) -> None:
+        """Write residuals into a vector's `entries`, in the scaling of `nest`."""
+        np.multiply(momentum.reshape(-1), 1 / self.stiffness, out=entries[: self.size])
+        np.multiply(divergence, 1 / self.row_size, out=entries[self.size :])
         self._held.drop_held(entries[: self.size].reshape(self.shape))
 
     def unpack(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,8 @@ from ..meshes.geometry import diameter
 from ..parallel import largest, top_speed
 from .algebra import Product, squared
 from .kkt import KKTSystem
+from .fused import FusedPass
+from .preconditioners import AugmentedLagrangian
 
 MAX_PASSES = 12
 
@@ -30,6 +32,11 @@ class LinearSolver:
         self._operator: PETSc.Mat = None
         self._accelerated: PETSc.KSP = None
         self._fresh = True
+        # Monitors and the like need the KSP to be called, and round-off needs the true divergence.
+        given = {key: value for key, value in options.parameters.items() if key.startswith("ksp_")}
+        plain = given == {"ksp_type": "preonly"} and tolerance > 1e-12 and ksp.pc.getType() == "python"
+        augmented = plain and isinstance(ksp.pc.getPythonContext(), AugmentedLagrangian)
+        self._fused = FusedPass.if_possible(kkt) if augmented else None
         # For a unit speed: the residual that each row may keep, which is never asked to be under its round-off.
         self._roundoff = 4 * np.finfo(float).eps * np.sqrt(Product(squared(kkt.rows.matrix))(np.ones(kkt.size)))
         self._allowed = np.maximum(tolerance / diameter(mesh) * kkt.rows.weights, self._roundoff)
@@ -83,12 +90,33 @@ class LinearSolver:
         comm = self.kkt.comm
         return largest(comm, abs(self.kkt.divergence(u)) / self._allowed) <= slack * top_speed(comm, u)
 
+    def _factored(self, fused: FusedPass) -> bool:
+        """Factor a new matrix. If that fails, the KSP is left to say why."""
+        if self._fresh:
+            with self._options.inserted_options():
+                self.ksp.setUp()
+            if self.ksp.pc.getFailedReason():
+                return False
+            fused.follow(self.ksp.pc.getPythonContext())
+            self._fresh = False
+        return True
+
     def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
         """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place."""
         kkt, b, x, r = self.kkt, self._b, self._x, self._r
-        kkt.pack(gradient.reshape(-1) + kkt.gradient(p), kkt.divergence(u), b)
+        speed, ksp, previous = 0.0, self.ksp, np.inf
+        for _ in range(3):
+            if self._fused is None or not self._factored(self._fused):
+                break
+            self.iterations += 1
+            if (abs(self._fused(gradient, u, p)) <= max(speed, abs(u).max()) * self._allowed).all():
+                kkt.rows.normalise(p)
+                return
+            gradient = gradient.reshape(-1) + kkt.stiffness * (kkt.A @ self._fused.change).array_r
+            speed = max(speed, 1e-4 * self._fused.change.norm(PETSc.NormType.INFINITY))
+        kkt.pack(gradient.reshape(-1) + kkt.gradient(p), kkt.divergence(u), b.array_w)
         # A flow that is brought to rest has no speed of its own to judge the divergence by.
-        speed, ksp, previous = top_speed(kkt.comm, u), self.ksp, np.inf
+        speed = max(speed, top_speed(kkt.comm, u))
         for passes in range(MAX_PASSES):
             self._solve(ksp, b, x, 0.01 * speed / previous)
             du, dp = kkt.unpack(x)

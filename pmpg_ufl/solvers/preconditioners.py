@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from firedrake.petsc import PETSc
 
-from .algebra import squared
+from ..parallel import largest
+from .algebra import Product, squared, vector
 
 
 class Preconditioner:
@@ -35,40 +37,43 @@ class Preconditioner:
 class AugmentedLagrangian(Preconditioner):
     """Solves with A + Cᵀ G C, for a large diagonal G. Point rows belong to single cells, so it is as sparse as A."""
 
+    _diagonal: np.ndarray
+
     def setUp(self, pc: PETSc.PC) -> None:
         nest = pc.getOperators()[1]
         A, self._Ct, self._C = (nest.getNestSubMatrix(*block) for block in ((0, 0), (0, 1), (1, 0)))
         self._parts = nest.getNestISs()[0]
-        # Each row's penalty is a fixed multiple of its own stiffness, whatever the units and the cell's size.
-        compliance = A.getDiagonal()
-        compliance.abs()
-        compliance.reciprocal()
-        self._G, self._work = self._C.createVecLeft(), self._C.createVecRight()
-        squared(self._C).mult(compliance, self._G)
-        self._G.reciprocal()
-        self._G.scale(PETSc.Options(pc.getOptionsPrefix()).getReal("augmented_penalty", 1e8))
-
-        weighted = self._C.duplicate(copy=True)
-        weighted.diagonalScale(L=self._G)
-        penalty = self._Ct.matMult(weighted)
+        diagonal = abs(A.getDiagonal().array_r)
         if not self.inner:
-            self._matrix = A.duplicate(copy=True)
-        else:
-            A.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._matrix.axpy(1.0, penalty, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            self._matrix = A.duplicate()
+        # The penalty need not be exact, so it outlasts a change of step.
+        if not self.inner or largest(pc.comm.tompi4py(), abs(np.log(diagonal / self._diagonal))) > 1:
+            self._diagonal = diagonal
+            self._set_penalty(pc)
+        self._penalty_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix.axpy(1.0, A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.setOption(PETSc.Mat.Option.SPD, A.isSymmetricKnown()[1])
-        for spent in (weighted, penalty):
-            spent.destroy()
-        self._solve = self.inverse(pc, "augmented_", self._matrix)
+        self.solve = self.inverse(pc, "augmented_", self._matrix)
+
+    def _set_penalty(self, pc: PETSc.PC) -> None:
+        """Each row's penalty is a fixed multiple of its own stiffness, whatever the units and the cell's size."""
+        multiple = PETSc.Options(pc.getOptionsPrefix()).getReal("augmented_penalty", 1e8)
+        self.penalty = vector(pc.comm, multiple / Product(squared(self._C))(1 / self._diagonal))
+        self._work = self._C.createVecRight()
+        weighted = self._C.duplicate(copy=True)
+        weighted.diagonalScale(L=self.penalty)
+        product = self._Ct.matMult(weighted)
+        self._penalty_matrix = self._matrix.duplicate()
+        self._penalty_matrix.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         (f, g), (u, p) = ([vec.getSubVector(part) for part in self._parts] for vec in (b, x))
-        p.pointwiseMult(self._G, g)
+        p.pointwiseMult(self.penalty, g)
         self._Ct.multAdd(p, f, self._work)
-        self._solve(self._work, u)
+        self.solve(self._work, u)
         self._C.mult(u, p)
         p.axpy(-1.0, g)
-        p.pointwiseMult(self._G, p)
+        p.pointwiseMult(self.penalty, p)
         for vec, pieces in ((b, (f, g)), (x, (u, p))):
             for part, piece in zip(self._parts, pieces, strict=True):
                 vec.restoreSubVector(part, piece)

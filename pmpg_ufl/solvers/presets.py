@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..errors import InputError
+from .cholesky import compiler_flags
 
 _SCHUR = "pmpg_ufl.solvers.schur."
 
@@ -15,8 +15,9 @@ def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
     """Options for the fastest factorisation of a definite matrix that this PETSc has."""
     if not symmetric:
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    package = "cholmod" if serial and PETSc.Sys.hasExternalPackage("suitesparse") else "mumps"
-    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+    if serial and compiler_flags():
+        return {"pc_type": "python", "pc_python_type": "pmpg_ufl.solvers.cholesky.StreamedCholesky"}
+    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -18,11 +19,15 @@ def lagrange_weights(nodes: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarr
 
 @dataclass(frozen=True)
 class Scheme:
-    """For a unit step, with past states newest first: u = `velocity`·past, a(v) = `rate`·past + `beta` (v − u)."""
+    """For a unit step, with past states newest first: u = `velocity`·past, a(v) = `rate`·past + `beta` (v − u).
+
+    The same acceleration is `beta` v + `history`·past.
+    """
 
     beta: float
     velocity: np.ndarray
     rate: np.ndarray
+    history: np.ndarray
     pressure: np.ndarray
 
 
@@ -36,16 +41,16 @@ def bdf(order: int, gaps: tuple[float, ...]) -> Scheme:
     nodes = -np.cumsum((1.0, *gaps))
     pressure = lagrange_weights(nodes[:3], 0.0)[0]
     if order == 1:
-        return Scheme(1.0, np.ones(1), np.zeros(1), pressure)
+        return Scheme(1.0, np.ones(1), np.zeros(1), -np.ones(1), pressure)
     beta, exact = sum(1 / j for j in range(1, order + 1)), -(1 / nodes[:order]).sum()
     if abs(exact / beta - 1) > 0.3:
         beta = exact
     value, slope = lagrange_weights(nodes, 0.0)
     velocity = np.pad(lagrange_weights(nodes[: POINTS[order]], 0.0)[0], (0, order + 1 - POINTS[order]))
-    return Scheme(beta, velocity, slope + beta * (velocity - value), pressure)
+    return Scheme(beta, velocity, slope + beta * (velocity - value), slope - beta * value, pressure)
 
 
-def combine(weights: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
+def combine(weights: Any, arrays: list[np.ndarray]) -> np.ndarray:
     result = weights[0] * arrays[0]
     for weight, array in zip(weights[1:], arrays[1:], strict=False):
         if weight and array.size:

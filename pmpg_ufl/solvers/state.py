@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from typing import Any
+
 import numpy as np
 
 
@@ -23,7 +25,7 @@ class Snapshot:
     states: list[State]
     order: int = 0
     steps: int = 0
-    pace: dict[str, float] = field(default_factory=dict)
+    pace: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,8 +50,7 @@ class SteadySolver(FlowSolver):
         self._jacobian = kept_matrix(fd.derivative(residual, self.problem.u))
 
     def _snapshot(self) -> Snapshot:
-        p = self._multipliers.dat.data_ro.ravel() if self.has_solution else None
-        return Snapshot([State(self.time, self.problem.u.dat.data_ro, p=p, reactions=self._reactions)])
+        return Snapshot([State(self.time, self.problem.u.dat.data_ro, p=self._p, reactions=self._reactions)])
 
     def compile(self) -> None:
         self._follow_problem()
@@ -65,22 +64,22 @@ class SteadySolver(FlowSolver):
         problem.viscosity_range()
         problem.check_velocity()
         self._follow_boundary()
-        start, saved = problem.u.dat.data_ro.copy(), self._multipliers.dat.data_ro.ravel().copy()
+        start = self._velocity.copy()
         try:
             with self._petsc_errors():
-                u, p = self._continue(start.copy(), saved.copy())
+                u, p = self._continue(start.copy(), np.zeros_like(self._rows.weights) if self._p is None else self._p)
                 if not self._linear.is_divergence_free(u):
                     self._linear.minimise(self._momentum(u), u, p)
                 self._rows.normalise(p)
         except BaseException:
-            self._publish(start, saved, self._reactions)
+            self._set_velocity(start)
             raise
         held = problem.held
         push = self._momentum(u) + self._linear.kkt.gradient(p).reshape(u.shape)
         self._publish(u, p, -held.held_part(push[held.nodes]))
 
     def _momentum(self, u: np.ndarray) -> np.ndarray:
-        self.problem.u.dat.data_wo[:] = u
+        self._set_velocity(u)
         return self._residual()
 
     def _continue(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,15 +132,15 @@ class SteadySolver(FlowSolver):
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             v, q = state(x)
-            kkt.pack(self._momentum(v).reshape(-1) + kkt.gradient(q), kkt.divergence(v), out)
+            kkt.pack(self._momentum(v).reshape(-1) + kkt.gradient(q), kkt.divergence(v), out.array_w)
 
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
             if snes.its > 0:
-                self.problem.u.dat.data_wo[:] = state(x)[0]
+                self._set_velocity(state(x)[0])
                 linear.set_matrix(self._jacobian(), rescale=False)
             self.statistics.factorisations += 1
 
-        self.problem.u.dat.data_wo[:] = u
+        self._set_velocity(u)
         operator = linear.set_matrix(self._jacobian())
         x = vector(self.comm, np.concatenate([u.ravel(), p * (kkt.row_size / kkt.stiffness)]))
         snes.setFunction(residual, kkt.new_vector())
@@ -151,9 +150,10 @@ class SteadySolver(FlowSolver):
             snes.setTolerances(atol=1e-15 * x.norm())
         if "snes_rtol" not in given:
             # A stage on the way is only a starting point for the next.
-            snes.setTolerances(rtol=1e-12 if weight == 1 else 1e-3)
+            snes.setTolerances(rtol=1e-12 if weight == 1 else 0.2)
         if "snes_divergence_tolerance" not in given:
-            snes.setDivergenceTolerance(20.0)
+            # On the way, a shorter stage is cheaper than sitting out a rising residual.
+            snes.setDivergenceTolerance(1.5 if self.continuation else 1e3)
         with self._options.inserted_options():
             snes.solve(None, x)
         self.statistics.newton_iterations += snes.its

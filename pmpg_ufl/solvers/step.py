@@ -8,11 +8,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..forms.problem import FlowProblem, Instant
-from ..internals import kept_assembly, kept_matrix
+from ..internals import kept_assembly, kept_matrix, writer
 from ..watch import Watch
 from .algebra import Product
 from .linear import LinearSolver
-from .schemes import bdf, combine, lagrange_weights
+from .schemes import Scheme, bdf, combine, lagrange_weights
 from .state import State
 from .statistics import Statistics
 
@@ -22,7 +22,10 @@ class Minimiser:
 
     def __init__(self, problem: FlowProblem, system: Callable[[], LinearSolver], statistics: Statistics) -> None:
         self._problem, self._system, self._statistics = problem, system, statistics
-        self.instant = Instant(fd.Function(problem.space), fd.Constant(1.0))
+        self.instant = Instant(fd.Function(problem.space), fd.Constant(1.0), fd.Constant(1.0))
+        self._sigma = 1.0
+        targets = problem.t, problem.u, self.instant.rate, self.instant.convection_weight
+        self._set_time, self._set_velocity, self._set_rate, self._set_convection = map(writer, targets)
         hessian = problem.hessian(self.instant)
         self.gradient, self._hessian = kept_assembly(problem.residual(self.instant)), kept_matrix(hessian)
         self._matrix_inputs = Watch(problem.mesh.comm, hessian)
@@ -32,7 +35,8 @@ class Minimiser:
         """The linear solver for this σ and the present data."""
         linear = self._system()
         # Steps that differ by round-off share a matrix.
-        if abs(sigma / float(self.instant.sigma) - 1) > 1e-13:
+        if abs(sigma / self._sigma - 1) > 1e-13:
+            self._sigma = sigma
             self.instant.sigma.assign(sigma)
         if self._matrix_inputs.changed() or linear is not self._linear:
             self._linear = None
@@ -42,25 +46,23 @@ class Minimiser:
             linear.set_matrix(matrix)
             rows = linear.kkt.boundary_rows(matrix)
             self._at_boundary, self._from_boundary = Product(rows), Product(rows, transpose=True)
-            self._pressure_at_boundary = Product(
-                linear.kkt.boundary_rows(linear.kkt.rows.matrix.transpose(PETSc.Mat()))
-            )
             self._linear = linear
             self._statistics.factorisations += 1
         return linear
 
     def __call__(
-        self, t: float, sigma: float, known: np.ndarray, rate: np.ndarray | None, p: np.ndarray | None
+        self, t: float, sigma: float, known: np.ndarray, rate: np.ndarray | None, p: np.ndarray | None, convection: float = 1.0
     ) -> State:
         """Step to `t` with a(v) = rate + σ (v − known). Without a rate, only impose the constraints on `known`."""
-        problem, held = self._problem, self._problem.held
-        problem.t.assign(t)
-        problem.u.dat.data_wo[:] = known
+        held = self._problem.held
+        self._set_time(t)
+        self._set_velocity(known)
         linear = self.prepare(sigma)
         if rate is None:
             gradient = np.zeros_like(known)
         else:
-            self.instant.rate.dat.data_wo[:] = rate
+            self._set_rate(rate)
+            self._set_convection(convection)
             gradient = self.gradient()
         u, p = known.copy(), np.zeros_like(linear.kkt.rows.weights) if p is None else p.copy()
         shift = held.mismatch(known)
@@ -68,8 +70,13 @@ class Minimiser:
         before = linear.iterations
         linear.minimise(gradient.reshape(-1) + self._from_boundary(shift), u, p)
         self._statistics.linear_iterations += linear.iterations - before
-        push = (self._at_boundary(u - known) + self._pressure_at_boundary(p)).reshape(shift.shape)
+        push = (self._at_boundary(u - known) + linear.kkt.boundary_gradient(p)).reshape(shift.shape)
         return State(t, u, p=p, reactions=-held.held_part(push + gradient[held.nodes]))
+
+
+def pressure_guess(scheme: Scheme, past: list[State]) -> np.ndarray | None:
+    pressures = [state.p for state in past[:3] if state.p is not None]
+    return combine(scheme.pressure, pressures) if len(pressures) == len(scheme.pressure) else past[0].p
 
 
 def multistep(
@@ -77,10 +84,9 @@ def multistep(
 ) -> tuple[list[State], np.ndarray]:
     """One BDF step. Returns the new history, newest first, and the velocity that was predicted."""
     scheme = bdf(order, tuple(state.dt / dt for state in past[:-1]))
-    velocities, pressures = [state.u for state in past], [state.p for state in past[:3] if state.p is not None]
+    velocities = [state.u for state in past]
     known = combine(scheme.velocity, velocities)
-    guess = combine(scheme.pressure, pressures) if len(pressures) == len(scheme.pressure) else past[0].p
-    new = minimise(t, scheme.beta / dt, known, combine(scheme.rate / dt, velocities), guess)
+    new = minimise(t, scheme.beta / dt, known, combine(scheme.rate / dt, velocities), pressure_guess(scheme, past))
     return [replace(new, dt=dt), *past[:order]], known
 
 

@@ -15,6 +15,7 @@ from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .control import Pace, StepControl, fit_to_end
 from .running import Callbacks, Run
 from .state import Snapshot, State
+from .substep import Substeps
 from .step import Minimiser, multistep, start
 
 MAX_REJECTIONS = 30
@@ -24,7 +25,8 @@ class TimeStepper(FlowSolver):
     """Advances `u` and `t`, with implicit viscosity and extrapolated convection.
 
     `dt` is a number, a `Constant` that may change between steps, or None to follow the CFL number `cfl` up to the
-    ceiling `dt_max`. `order=1` is the paper's step; 2 and 3 are BDF.
+    ceiling `dt_max`. `order=1` is the paper's step; 2 and 3 are BDF. `substep=True` carries the convection in
+    substeps, which allows steps several times larger.
     """
 
     steady = False
@@ -39,15 +41,19 @@ class TimeStepper(FlowSolver):
         cfl: float | None = None,
         dt_max: float | None = None,
         divergence_tolerance: float = DIVERGENCE_TOLERANCE,
+        substep: bool = False,
     ) -> None:
         self._order = count("order", order)
         if self._order > 3:
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if dt is not None and (cfl is not None or dt_max is not None):
             raise InputError("cfl and dt_max steer automatic steps. Leave them out, or pass dt=None.")
+        if substep and self._order == 1:
+            raise InputError("substep=True needs order 2 or 3.")
         self.dt = dt
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
-        self._control = StepControl(problem, self._order, cfl, dt_max, self._rows.volume)
+        self._control = StepControl(problem, self._order, cfl, dt_max, self._rows.volume, substep)
+        self._substep = substep
         self._past: list[State] = []
         self._pace = Pace()
 
@@ -91,13 +97,14 @@ class TimeStepper(FlowSolver):
 
     def _new_forms(self) -> None:
         self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics)
+        self._substeps = Substeps(self.problem, self._order, self._control.crossing_rate) if self._substep else None
 
     def _follow_user(self) -> None:
         """Start afresh if `u` or `t` is not as the last step left it."""
         self._follow_problem()
-        u, t = self.problem.u.dat.data_ro, finite("t", self.problem.t)
+        u, t = self._velocity, finite("t", self.time)
         same_time = bool(self._past) and math.isclose(t, self._past[0].t, rel_tol=1e-12)
-        if same_time and not anywhere(self.comm, not np.array_equal(u, self._past[0].u)):
+        if same_time and not anywhere(self.comm, (u != self._past[0].u).any()):
             return
         self.problem.check_velocity()
         self._past, self._pace = [State(t, u.copy())], Pace()
@@ -114,7 +121,7 @@ class TimeStepper(FlowSolver):
             self._past, self._pace = snapshot.states[:1], Pace()
 
     def _show(self, state: State) -> None:
-        self.problem.t.assign(state.t)
+        self._set_time(state.t)
         self._publish(state.u, state.p, state.reactions)
 
     def advance(self) -> None:
@@ -142,8 +149,10 @@ class TimeStepper(FlowSolver):
             if now.t + dt == now.t:
                 raise InputError(f"The time step {dt:g} is too small to change t = {now.t:g}.")
             past, predicted = self._integrate(dt, t_end if last else now.t + dt)
-            pace = replace(pace, longest=pace.longest or nominal)
-            trial = replace(pace, taken=dt, nominal=nominal, limit=0.0, longest=max(pace.longest, dt))
+            if not pace.longest:
+                pace = replace(pace, longest=nominal)
+            age, longest = pace.age + 1 if nominal == pace.nominal else 0, max(pace.longest, dt)
+            trial = replace(pace, taken=dt, nominal=nominal, age=age, limit=pace.limit * automatic, longest=longest)
             if automatic:
                 trial = control.review(trial, past[0].u, predicted)
                 if trial.limit < 0.5 * dt:
@@ -164,8 +173,13 @@ class TimeStepper(FlowSolver):
         past, order = self._past, self._order
         # States that lie close together say nothing about a step much longer than their spacing.
         if order == 1 or (len(past) > order and dt < 30 * min(state.dt for state in past[:order])):
+            if self._substeps is not None:
+                return self._substeps.step(self._minimise, past, dt, t)
             return multistep(self._minimise, order, past, dt, t)
-        return start(self._minimise, order, self._admissible(past[0], dt), dt, t)
+        first = self._admissible(past[0], dt)
+        if self._substeps is not None:
+            return self._substeps.start(self._minimise, first, dt, t)
+        return start(self._minimise, order, first, dt, t)
 
     def _admissible(self, state: State, dt: float) -> State:
         """The nearest state that meets the constraints: an impulsive start, whose jump must stay out of the history."""

@@ -1,0 +1,146 @@
+"""The measurements that need Firedrake: `cases.py NAME ARGUMENT...`. Each prints one line of JSON."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import peers
+from dfg import inflow
+from measure import medians, megabytes, read_bandwidth
+
+import pmpg_ufl as pm
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+from references import BOTELLA  # noqa: E402
+
+
+def _channel(size: float) -> pm.FlowProblem:
+    """The DFG channel at Re = 100, with its steady state at Re = 20 scaled up as the start."""
+    corners, sides = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "outlet", "wall", "inlet"]
+    mesh = pm.polygon_mesh(corners, sides, size, {"cylinder": pm.Circle((0.2, 0.2), 0.05)})
+    V = fd.VectorFunctionSpace(mesh, "Q", 2)
+    bcs = [fd.DirichletBC(V, inflow(mesh), pm.boundary(mesh, "inlet")), fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"]))]
+    problem = pm.FlowProblem(fd.Function(V), 5e-3, bcs)
+    pm.SteadySolver(problem).solve()
+    problem.nu.assign(1e-3)
+    return problem
+
+
+def _cavity(n: int, nu: float, graded: bool = False) -> pm.FlowProblem:
+    mesh = fd.UnitSquareMesh(n, n, quadrilateral=True)
+    if graded:
+        x = mesh.coordinates.dat.data
+        x -= 0.1 * np.sin(2 * np.pi * x)
+    V = fd.VectorFunctionSpace(mesh, "Q", 2)
+    return pm.FlowProblem(fd.Function(V), nu, [fd.DirichletBC(V, (1, 0), 4), fd.DirichletBC(V, 0, (1, 2, 3))])
+
+
+def step(size: float) -> dict[str, Any]:
+    problem = _channel(size)
+    solver = pm.TimeStepper(problem)
+    for _ in range(60):
+        solver.advance()
+    dt = solver.last_step
+    pc = solver.ksp.pc.getPythonContext().inner["augmented_"]
+    b, x = pc.getOperators()[0].createVecs()
+    calls = {
+        "ours": solver.advance,
+        "taylor_hood": peers.taylor_hood_step(problem, dt),
+        "superlu": peers.superlu_step(problem, dt),
+        "sweeps": lambda: pc.apply(b, x),
+    }
+    figures = {"cells": problem.mesh.num_cells(), "factor_bytes": pc.getPythonContext().bytes}
+    return medians(calls, repeats=7, batch=5) | figures | {"bandwidth": read_bandwidth()}
+
+
+def open_cylinder() -> dict[str, Any]:
+    """The paper's mesh and start. Ours runs for 20 units of time, set-up included; the paper's way is timed by the step."""
+    mesh = pm.polygon_mesh(
+        [(-15, -15), (25, -15), (25, 15), (-15, 15)],
+        ["far", "outlet", "far", "far"],
+        lambda x, y: min(0.075 + 0.0155 * (np.hypot(x, y) - 0.5), 0.3),
+        {"cylinder": pm.Circle((0, 0), 0.5)},
+    )
+    V = fd.VectorFunctionSpace(mesh, "Q", 2)
+    bcs = [fd.DirichletBC(V, (1, 0), pm.boundary(mesh, "far")), fd.DirichletBC(V, 0, pm.boundary(mesh, "cylinder"))]
+    problem = pm.FlowProblem(fd.Function(V).assign(fd.Constant((1, 0))), 0.01, bcs)
+    figures: dict[str, Any] = {"cells": mesh.num_cells()}
+    solver = pm.TimeStepper(problem, substep=True)
+    solver.run(3.0)
+    start = time.perf_counter()
+    solver.run(13.0)
+    figures |= {"substep": (time.perf_counter() - start) / 10, "substep_dt": solver.dt, "megabytes": megabytes("VmHWM")}
+    figures["substep_drag"], developed = 2 * solver.force("cylinder")[0], problem.u.copy(deepcopy=True)
+    for name, order in (("default", 2), ("paper", 1)):
+        solver = pm.TimeStepper(problem, order=order)
+        for _ in range(20):
+            solver.advance()
+        figures |= {f"{name}_dt": solver.dt, f"{name}_drag": 2 * solver.force("cylinder")[0]}
+        advance = solver.advance if order > 1 else peers.superlu_step(problem, solver.dt)
+        figures[name] = medians({"": advance}, 15)[""] / solver.dt
+        problem.u.assign(developed)
+    return figures
+
+
+def steady(ours: int, theirs: int) -> dict[str, Any]:
+    """Each on its own coarsest graded grid, from the problem's definition to its solution."""
+    y, u, x, v = BOTELLA.T
+    fields = {}
+
+    def solve_ours() -> None:
+        fields["ours"] = (problem := _cavity(ours, 1e-3, graded=True)).u
+        pm.SteadySolver(problem).solve()
+
+    def solve_theirs() -> None:
+        fields["taylor_hood"] = peers.taylor_hood_newton(_cavity(theirs, 1e-3, graded=True), [1 / 400, 1 / 1000])
+
+    figures = medians({"ours": solve_ours, "taylor_hood": solve_theirs}, repeats=7)
+    for name, field in fields.items():
+        offsets = pm.probe(field, [(0.5, at) for at in y])[:, 0] - u, pm.probe(field, [(at, 0.5) for at in x])[:, 1] - v
+        figures[f"{name}_error"] = np.abs(offsets).max()
+    return figures
+
+
+def fieldsplit(n: int) -> dict[str, Any]:
+    """The cavity at Re = 1000 and the paper's CFL step. The loose divergence bound leaves one Krylov solve a step."""
+    _cavity(2, 1e-3)
+    before, problem = megabytes(), _cavity(n, 1e-3)
+    solver = pm.TimeStepper(problem, 0.25 / n, 1, "fieldsplit", divergence_tolerance=1e-2)
+    counts = []
+
+    def advance() -> None:
+        solver.advance()
+        counts.append(solver.ksp.its)
+
+    advance()
+    seconds = max(problem.mesh.comm.allgather(medians({"": advance}, 7)[""]))
+    return {"seconds": seconds, "iterations": max(counts), "unknowns": solver.unknowns, "megabytes": megabytes("VmHWM") - before}
+
+
+def memory() -> dict[str, Any]:
+    """Automatic steps under a lid that keeps changing, so that the matrix is factored again and again."""
+    problem = _cavity(12, 1e-2)
+    problem.bcs[0].set_value(fd.as_vector([1.5 + fd.sin(problem.t), 0]))
+    solver, sizes = pm.TimeStepper(problem), []
+    for steps in (1000, 10_000):
+        for _ in range(steps):
+            solver.advance()
+            solver.force(4)
+        sizes.append(megabytes())
+    return {"before": sizes[0], "after": sizes[1], "factorisations": solver.statistics.factorisations}
+
+
+def first_result() -> dict[str, Any]:
+    solver = pm.TimeStepper(_cavity(16, 1e-2))
+    solver.advance()
+    return {"drag": solver.force(4)[0]}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
+    if fd.COMM_WORLD.rank == 0:
+        print(json.dumps(result))

@@ -1,0 +1,49 @@
+"""Timing and memory, measured the same way for every contender."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# Taken before MPI starts, so that a child does not join this process's job.
+ENVIRONMENT = dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
+def process(script: str, *arguments: Any, ranks: int = 1, **environment: str) -> dict[str, Any]:
+    """The line of JSON that a script prints, with the whole process's `wall` time."""
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, str(Path(__file__).with_name(script))]
+    start = time.perf_counter()
+    done = subprocess.run([*command, *map(str, arguments)], env=ENVIRONMENT | environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{script} failed:\n{done.stderr[-2000:]}")
+    return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - start}
+
+
+def medians(calls: dict[str, Callable[[], Any]], repeats: int, batch: int = 1) -> dict[str, float]:
+    """Seconds for each call. They take turns, so that a slow spell of the machine hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(repeats):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            for _ in range(batch):
+                call()
+            times[name].append((time.perf_counter() - start) / batch)
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def megabytes(kind: str = "VmRSS") -> float:
+    """This process's resident memory now, or at its peak for "VmHWM"."""
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(kind))
+    return int(line.split()[1]) * 1024 / 1e6
+
+
+def read_bandwidth() -> float:
+    """Bytes a second that one core reads from main memory."""
+    numbers = np.ones(2**25)
+    return numbers.nbytes / medians({"": lambda: numbers @ numbers}, 7)[""]

@@ -1,0 +1,84 @@
+"""Large steps: past velocities are carried along the flow in substeps (Maday, Patera and Rønquist, 1990)."""
+
+import math
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..forms import terms
+from ..forms.problem import FlowProblem
+from ..internals import kept_assembly, writer
+from .cfl import CrossingRate, fastest_wave
+from .schemes import bdf, combine, lagrange_weights
+from .state import State
+from .step import Minimiser, multistep, pressure_guess, start
+
+
+class Substeps:
+    """BDF along the particles' paths. The convection never enters the matrix, which stays symmetric and factored."""
+
+    def __init__(self, problem: FlowProblem, order: int, crossing_rate: CrossingRate) -> None:
+        if problem.convection is not terms.convection:
+            raise InputError("Substeps carry the velocity along itself, so they need the default problem.convection.")
+        self._order, self._crossing_rate = order, crossing_rate
+        self._wave = fastest_wave(problem.degree)
+        carried, carrier = fd.Function(problem.space), fd.Function(problem.space)
+        self._set_carried, self._set_carrier = writer(carried), writer(carrier)
+        w = fd.TestFunction(problem.space)
+        self._advection = kept_assembly(fd.dot(terms.convection(carried, carrier), w) * problem.dx)
+        # No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
+        self._inverse_mass = -1 / fd.assemble(sum(w) * problem.dx).dat.data_ro
+
+    def _slope(self, values: np.ndarray) -> np.ndarray:
+        self._set_carried(values)
+        return self._inverse_mass * self._advection()
+
+    def _carry(self, w: np.ndarray, begin: float, end: float, nodes: np.ndarray, flow: list[np.ndarray], rate: float) -> None:
+        """Advance w_t + c·∇w = 0 in place by the classical Runge–Kutta method, with c the polynomial through `flow`."""
+        # That method is stable up to 2.83, and lumping the mass slows the fastest wave by a quarter.
+        count = max(math.ceil((end - begin) * rate * self._wave / 3.3), 1)
+        h = (end - begin) / count
+
+        def move_to(t: float) -> None:
+            self._set_carrier(combine(lagrange_weights(nodes, t)[0], flow))
+
+        move_to(begin)
+        for t in begin + h * np.arange(count):
+            slopes = [self._slope(w)]
+            move_to(t + h / 2)
+            slopes.append(self._slope(combine((h / 2, 1), [slopes[-1], w])))
+            slopes.append(self._slope(combine((h / 2, 1), [slopes[-1], w])))
+            move_to(t + h)
+            slopes.append(self._slope(combine((h, 1), [slopes[-1], w])))
+            w += combine(h / 6 * np.array([1, 2, 2, 1]), slopes)
+
+    def step(self, minimise: Minimiser, past: list[State], dt: float, t: float) -> tuple[list[State], np.ndarray]:
+        """One step, as `multistep` takes it."""
+        order, velocities = self._order, [state.u for state in past]
+        scheme = bdf(order, tuple(state.dt / dt for state in past[:-1]))
+        times = -np.cumsum([0, dt, *(state.dt for state in past[:-1])])
+        rate = self._crossing_rate(past[0].u)
+        # Carrying is linear, so one sum collects each past state as it passes that state's time.
+        w = np.zeros_like(past[0].u)
+        for age in reversed(range(np.flatnonzero(abs(scheme.history) > 1e-11)[-1] + 1)):
+            w += scheme.history[age] * velocities[age]
+            self._carry(w, times[age + 1], times[age], times[1 : order + 1], velocities, rate)
+        known = combine(scheme.velocity, velocities)
+        acceleration = (scheme.beta * known + w) / dt
+        new = minimise(t, scheme.beta / dt, known, acceleration, pressure_guess(scheme, past), convection=0.0)
+        return [replace(new, dt=dt), *past[:order]], known
+
+    def start(self, minimise: Minimiser, first: State, dt: float, t: float) -> tuple[list[State], np.ndarray]:
+        """The first step, as ordinary steps within their own CFL limit."""
+        order = self._order
+        stride = max(math.ceil(dt * self._crossing_rate(first.u) * self._wave / 0.6 / order), 1)
+        h, count = dt / (order * stride), order * stride
+        past, kept = start(minimise, order, first, h, t - dt + h)[0], [first]
+        for done in range(1, count + 1):
+            if done > 1:
+                past, predicted = multistep(minimise, order, past, h, t - (count - done) * h)
+            if done % stride == 0:
+                kept.insert(0, replace(past[0], dt=dt / order))
+        return kept, predicted
