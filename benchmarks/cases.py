@@ -23,7 +23,10 @@ def _channel(size: float) -> pm.FlowProblem:
     corners, sides = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "outlet", "wall", "inlet"]
     mesh = pm.polygon_mesh(corners, sides, size, {"cylinder": pm.Circle((0.2, 0.2), 0.05)})
     V = fd.VectorFunctionSpace(mesh, "Q", 2)
-    bcs = [fd.DirichletBC(V, inflow(mesh), pm.boundary(mesh, "inlet")), fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"]))]
+    bcs = [
+        fd.DirichletBC(V, inflow(mesh), pm.boundary(mesh, "inlet")),
+        fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"])),
+    ]
     problem = pm.FlowProblem(fd.Function(V), 5e-3, bcs)
     pm.SteadySolver(problem).solve()
     problem.nu.assign(1e-3)
@@ -58,7 +61,7 @@ def step(size: float) -> dict[str, Any]:
 
 
 def open_cylinder() -> dict[str, Any]:
-    """The paper's mesh and start. Ours runs for 20 units of time, set-up included; the paper's way is timed by the step."""
+    """The paper's mesh and start. Substeps are timed over ten units of time, and the other ways by the step."""
     mesh = pm.polygon_mesh(
         [(-15, -15), (25, -15), (25, 15), (-15, 15)],
         ["far", "outlet", "far", "far"],
@@ -118,7 +121,12 @@ def fieldsplit(n: int) -> dict[str, Any]:
 
     advance()
     seconds = max(problem.mesh.comm.allgather(medians({"": advance}, 7)[""]))
-    return {"seconds": seconds, "iterations": max(counts), "unknowns": solver.unknowns, "megabytes": megabytes("VmHWM") - before}
+    return {
+        "seconds": seconds,
+        "iterations": max(counts),
+        "unknowns": solver.unknowns,
+        "megabytes": megabytes("VmHWM") - before,
+    }
 
 
 def memory() -> dict[str, Any]:

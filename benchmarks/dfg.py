@@ -1,13 +1,14 @@
 """The channel with a cylinder of Schäfer and Turek (1996), and the reference values of its case 2D-3."""
 
 import itertools
+import os
 from typing import Any
 
 import firedrake as fd
 
 import pmpg_ufl as pm
 
-END = 8.0
+END = float(os.environ.get("DFG_END", 8))
 # V. John (2004), Int. J. Numer. Meth. Fluids 44, 777.
 REFERENCE = {"drag_max": 2.950921575, "lift_max": 0.47795, "pressure_drop": -0.1116}
 
@@ -41,7 +42,12 @@ def channel(degree: int) -> fd.MeshGeometry:
             block(spokes[k], edge, spokes[(k + 1) % 4], arcs[k])
         geo.synchronize()
         walls = [flat[i, j] for i in range(3) for j in (0, 3)]
-        for name, curves in {"inlet": [tall[0, j] for j in range(3)], "outlet": [tall[3, j] for j in range(3)], "wall": walls, "cylinder": arcs}.items():
+        for name, curves in {
+            "inlet": [tall[0, j] for j in range(3)],
+            "outlet": [tall[3, j] for j in range(3)],
+            "wall": walls,
+            "cylinder": arcs,
+        }.items():
             gmsh.model.addPhysicalGroup(1, curves, name=name)
 
     return pm.generate_mesh(draw, degree=degree)
@@ -53,4 +59,6 @@ def inflow(mesh: fd.MeshGeometry) -> Any:
 
 
 def errors(*values: float) -> dict[str, float]:
-    return {f"{name}_error": abs(value / exact - 1) for (name, exact), value in zip(REFERENCE.items(), values, strict=True)}
+    return {
+        f"{name}_error": abs(value / exact - 1) for (name, exact), value in zip(REFERENCE.items(), values, strict=True)
+    }

@@ -38,5 +38,7 @@ for n in range(steps):
     if 3.8 < float(t) < 6:
         forces[n] = -20 * fd.assemble(residual).sub(0).dat.data_ro[on_cylinder].sum(axis=0)
 # The pressure belongs to the middle of a step.
-front, back = pm.probe(fd.Function(W.sub(1).collapse()).interpolate(1.5 * new[2] - 0.5 * old[2]), [(0.15, 0.2), (0.25, 0.2)])
+front, back = pm.probe(
+    fd.Function(W.sub(1).collapse()).interpolate(1.5 * new[2] - 0.5 * old[2]), [(0.15, 0.2), (0.25, 0.2)]
+)
 print(json.dumps({"unknowns": W.dim(), "steps": steps} | errors(*forces.max(axis=0), front - back)))

@@ -19,7 +19,9 @@ def process(script: str, *arguments: Any, ranks: int = 1, **environment: str) ->
     """The line of JSON that a script prints, with the whole process's `wall` time."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, str(Path(__file__).with_name(script))]
     start = time.perf_counter()
-    done = subprocess.run([*command, *map(str, arguments)], env=ENVIRONMENT | environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [*command, *map(str, arguments)], env=ENVIRONMENT | environment, capture_output=True, text=True
+    )
     if done.returncode:
         raise RuntimeError(f"{script} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - start}

@@ -51,7 +51,10 @@ def superlu_step(problem: Any, dt: float) -> Callable[[], None]:
     V, old = problem.space, problem.u.copy(deepcopy=True)
     u, v, dx, size = fd.TrialFunction(V), fd.TestFunction(V), fd.dx(degree=5), fd.Constant(dt)
     q = fd.TestFunction(fd.FunctionSpace(problem.mesh, "DQ", 1, variant="spectral"))
-    forms = (fd.inner(u, v) + problem.nu * size * fd.inner(fd.grad(u), fd.grad(v))) * dx, q * fd.div(u) * fd.dx(degree=3)
+    forms = (
+        (fd.inner(u, v) + problem.nu * size * fd.inner(fd.grad(u), fd.grad(v))) * dx,
+        q * fd.div(u) * fd.dx(degree=3),
+    )
     A, C = (scipy.sparse.csr_array(fd.assemble(form).petscmat.getValuesCSR()[::-1]) for form in forms)
     A.eliminate_zeros()
     held = (2 * np.unique(np.concatenate([bc.nodes for bc in problem.bcs]))[:, None] + [0, 1]).ravel()
