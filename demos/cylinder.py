@@ -1,6 +1,7 @@
 """Vortex shedding behind a cylinder in a channel: case 2D-2 of Schäfer and Turek (1996), at Re = 100."""
 
 import argparse
+from math import hypot
 
 import matplotlib.pyplot as plt
 from firedrake import *
@@ -8,15 +9,15 @@ from firedrake import *
 import pmpg_ufl as pm
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--full", action="store_true", help="a finer mesh and a longer run")
+parser.add_argument("--full", action="store_true", help="a higher degree and a longer run")
 full = parser.parse_args().full
 
-degree, near, t_end = (4, 0.016, 9.0) if full else (3, 0.02, 6.0)
+degree, t_end = (5, 10.0) if full else (4, 7.0)
 cylinder = pm.Circle((0.2, 0.2), 0.05)
 mesh = pm.polygon_mesh(
     [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)],
     ["wall", "outlet", "wall", "inlet"],
-    size=lambda x, y: min(near * (0.5 + 10 * ((x - 0.2) ** 2 + (y - 0.2) ** 2) ** 0.5), 3.5 * near),
+    size=lambda x, y: min(0.018 + 0.35 * (hypot(x - 0.2, y - 0.2) - 0.05), 0.04 + 0.05 * x + 0.2 * abs(y - 0.2)),
     holes={"cylinder": cylinder},
     degree=degree,
 )
@@ -28,7 +29,7 @@ bcs = [
     DirichletBC(V, as_vector([6 * y * (0.41 - y) / 0.41**2, 0]), pm.boundary(mesh, "inlet")),
     DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"])),
 ]
-solver = pm.TimeStepper(pm.FlowProblem(u, nu=1e-3, bcs=bcs), order=3)
+solver = pm.TimeStepper(pm.FlowProblem(u, nu=1e-3, bcs=bcs), order=3, substep=True)
 history = pm.History("results/cylinder.csv", forces="cylinder")
 solver.run(t_end, callback=history)
 

@@ -18,7 +18,7 @@ def size(x: float, y: float) -> float:
     if full:
         return min(0.075 + 0.0155 * distance, 0.3)
     from_wake = np.hypot(min(x, 0), max(abs(y) - 1.5, 0))
-    return min(0.16 + 0.25 * distance, 0.45 + 0.04 * distance + 0.4 * from_wake)
+    return min(0.12 + 0.16 * distance, 0.3 + 0.03 * distance + 0.3 * from_wake)
 
 
 mesh = pm.polygon_mesh(
@@ -55,7 +55,7 @@ results = []
 # Taylor–Hood carries the developed wake on for three more cycles.
 for constraint, t_end in ((pm.GaussPoints(), 70), (pm.TaylorHood(), 90)):
     history = pm.History(forces="cylinder")
-    pm.TimeStepper(problem.with_constraint(constraint), order=3).run(t_end, callback=history)
+    pm.TimeStepper(problem.with_constraint(constraint), order=3, substep=True).run(t_end, callback=history)
     results.append(pm.force_coefficients(history, "cylinder", speed=1, length=1, after=t_end - 19))
     if len(results) == 1:
         pm.plot_field(pm.vorticity(u), axes[1, 0], **style).set(title="Re = 100", xlim=(-2, 16), ylim=(-3, 3))

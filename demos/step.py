@@ -66,7 +66,7 @@ figure, axes = plt.subplots(4, figsize=(11, 6), layout="constrained")
 pm.plot_mesh(mesh, axes[0]).get_legend().remove()
 pm.plot_streamlines(u, axes[3]).set_title("steady")
 u.assign(0)
-stepper = pm.TimeStepper(problem)
+stepper = pm.TimeStepper(problem, substep=True)
 for t, ax in zip((4, 7), axes[1:3], strict=True):
     stepper.run(t)
     pm.plot_streamlines(u, ax).set_title(f"t = {t}")

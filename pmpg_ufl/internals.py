@@ -1,7 +1,7 @@
 """Every use of Firedrake's private names, so that a new release has one file to check."""
 
-from collections.abc import Callable, Sequence
 import inspect
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import OneFormAssembler, get_assembler
+from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
-from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 

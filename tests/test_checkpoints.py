@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import pmpg_ufl as pm
 
-CASES = [{"order": 1}, {"order": 2}, {"order": 3}, {"order": 3, "dt": None}, {"order": 2, "degree": 3}]
+CASES = [{"order": 1}, {"order": 2}, {"order": 3}, {"order": 3, "dt": None}, {"order": 2, "degree": 3, "substep": True}]
 
 
 @pytest.fixture(scope="module")

@@ -44,7 +44,9 @@ class Probe:
         comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
         if (lost := np.isinf(nearest)).any():
             self._coordinates.forget()
-            raise InputError(f"{lost.sum()} of the points lie outside the mesh, the first at {point_text(points[lost][0])}.")
+            raise InputError(
+                f"{lost.sum()} of the points lie outside the mesh, the first at {point_text(points[lost][0])}."
+            )
         self._hits = hits.only(hits.outside <= nearest[hits.points] + 1e-9)
         self._counts = total(comm, np.bincount(self._hits.points, minlength=len(points)))
         self._weights: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
@@ -56,7 +58,11 @@ class Probe:
         self._follow_mesh()
         V = field.function_space()
         if V not in self._weights:
-            if V.ufl_element().family() not in ("Q", "DQ") or V.ufl_element().variant() not in (None, "spectral", "equispaced"):
+            if V.ufl_element().family() not in ("Q", "DQ") or V.ufl_element().variant() not in (
+                None,
+                "spectral",
+                "equispaced",
+            ):
                 raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
             self._weights[V] = self._hits.weights(V)
         nodes, weights = self._weights[V]

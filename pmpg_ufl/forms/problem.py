@@ -33,6 +33,8 @@ class Instant:
     rate: Any = None
     sigma: Any = 1.0
     convection_weight: Any = 1.0
+    #: Whether the inertia term is integrated at the nodes, which makes the mass matrix diagonal.
+    lumped: bool = False
 
 
 STEADY = Instant()
@@ -62,6 +64,7 @@ class FlowProblem:
         refuse_tangled(mesh, gauss_rule(self.degree + 1, self.dim)[0])
         degree = 2 * self.degree + 1 if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
         self.dx, self.ds = fd.dx(domain=mesh, degree=degree), fd.ds(domain=mesh, degree=degree)
+        self.nodal_dx = fd.dx(domain=mesh, scheme="KMV", degree=self.degree)
 
         self.t = _clock(t)
         self.nu, self.body_force = nu, body_force
@@ -135,7 +138,9 @@ class FlowProblem:
 
     def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
         """(1 / 2σ) ∫ |a(v) + N − f|² dx, plus each of `terms`."""
-        result = terms.inertia(self.imbalance(v, instant), instant.sigma) * self.dx
+        result = terms.inertia(self.imbalance(v, instant), instant.sigma) * (
+            self.nodal_dx if instant.lumped else self.dx
+        )
         return sum((_potential(name, term, v) for name, term in self.terms.items()), result)
 
     def residual(self, instant: Instant = STEADY) -> ufl.Form:

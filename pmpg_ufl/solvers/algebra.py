@@ -60,3 +60,10 @@ def own_block(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     """The part of the matrix whose rows and columns this rank owns."""
     block = matrix.getDiagonalBlock()
     return scipy.sparse.csr_array(block.getValuesCSR()[::-1], shape=block.size)
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    kept = np.flatnonzero(values)
+    csr = np.searchsorted(kept, starts).astype(starts.dtype), columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), matrix.getBlockSizes(), csr=csr, comm=matrix.comm)

@@ -10,9 +10,14 @@ from ..parallel import largest, top_speed
 from .algebra import scatter_blocks
 
 
-def fastest_wave(degree: int) -> float:
+def fastest_wave(degree: int, lumped: bool = False) -> float:
     """The highest frequency of convection at unit speed on unit cells: a fit, within 3%, to a Fourier analysis."""
-    return 4.24 * (degree / 2) ** 1.345
+    return 0.27 * degree**2 + degree if lumped else 0.275 * degree**2 + 1.5 * degree + 0.14
+
+
+def substep_cfl(degree: int) -> float:
+    """The CFL number of one Runge–Kutta substep, which is stable up to a frequency of 2.83."""
+    return 2.75 / fastest_wave(degree, lumped=True)
 
 
 class CrossingRate:
@@ -28,7 +33,9 @@ class CrossingRate:
             return
         V, dim = problem.space, problem.dim
         # A little inside the cell, as a corner may be flat.
-        inverses = np.linalg.inv(cell_map(problem.mesh, 0.5 + 0.8 * (reference_nodes(V) - 0.5))[1]).reshape(-1, dim, dim)
+        inverses = np.linalg.inv(cell_map(problem.mesh, 0.5 + 0.8 * (reference_nodes(V) - 0.5))[1]).reshape(
+            -1, dim, dim
+        )
         rows = np.arange(len(inverses))[:, None] + len(inverses) * np.arange(dim)
         columns = cell_nodes(V).reshape(-1, 1) * dim + np.arange(dim)
         self._to_reference = scatter_blocks(inverses, rows, columns, (rows.size, V.node_set.total_size * dim))

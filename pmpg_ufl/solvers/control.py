@@ -10,7 +10,7 @@ from ..errors import positive
 from ..forms.problem import FlowProblem
 from ..meshes.geometry import diameter
 from ..parallel import largest, rms, total
-from .cfl import CrossingRate, fastest_wave
+from .cfl import CrossingRate, fastest_wave, substep_cfl
 
 # Automatic steps of order 2 and 3 keep the error of their prediction under this share of the velocity.
 PREDICTION_TOLERANCE = 2e-3
@@ -39,7 +39,9 @@ class StepControl:
     ) -> None:
         self._problem, self._order, self._comm = problem, order, problem.mesh.comm
         # The paper's 0.25 is for Q2. Orders 2 and 3 are stable up to a frequency of 0.63 a step, without viscosity.
-        default = (0.25 * 4.24 if order == 1 else 3.3 if substep else 0.63) / fastest_wave(problem.degree)
+        default = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(problem.degree)
+        if substep:
+            default = substep_cfl(problem.degree)
         self.cfl = default if cfl is None else positive("cfl", cfl)
         surface = fd.assemble(fd.Constant(1.0) * problem.ds)
         #: The hydraulic diameter: a square's side, or twice a long channel's height.

@@ -47,11 +47,15 @@ class FusedPass:
 
     def __call__(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Update `u` and `p` in place, and return the rows' residuals."""
+        held = self._kkt.problem.held
         self._force[:], self._u[:], self._p[:] = gradient.reshape(u.shape), u, p
         self._penalise(*self._arguments)
-        self._kkt.problem.held.drop_held(self._force)
+        held.drop_held(self._force)
         self._force *= -1 / self._kkt.stiffness
         self._solve(*self._vectors)
+        if held.slip is not None:
+            # The penalty would magnify round-off along a slanted normal.
+            held.drop_held(self._u)
         self._penalise(*self._arguments[:-1], None)
         u += self._u
         residuals = (self._p - p) / self._penalty

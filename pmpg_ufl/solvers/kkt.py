@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from ..forms.problem import FlowProblem
 from ..parallel import total
-from .algebra import Product, local_matrix, scatter_blocks, submatrix_rows, vector
+from .algebra import Product, local_matrix, scatter_blocks, submatrix_rows, vector, without_zeros
 from .rows import DivergenceRows
 
 
@@ -45,8 +45,8 @@ class KKTSystem:
         self.A: PETSc.Mat = None
         self.nest: PETSc.Mat = None
 
-    def set_matrix(self, matrix: PETSc.Mat, rescale: bool) -> None:
-        """Take a new velocity block, as assembled without boundary conditions."""
+    def set_matrix(self, matrix: PETSc.Mat, rescale: bool, prune: bool) -> None:
+        """Take a new velocity block, as assembled without boundary conditions. `prune` drops its stored zeros."""
         diagonal = abs(matrix.getDiagonal().array_r)
         if rescale:
             self.stiffness = total(self.comm, diagonal.sum()) / matrix.size[0]
@@ -62,6 +62,8 @@ class KKTSystem:
             normal.diagonalScale(L=vector(self.comm, diagonal.reshape(self.shape).mean(axis=1).repeat(self.shape[1])))
             block.axpy(1.0, normal, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         block.scale(1 / self.stiffness)
+        if prune:
+            block = without_zeros(block)
         if self.A is None:
             self.A = block
             self.nest = self._nest(pinned=False)
@@ -72,7 +74,8 @@ class KKTSystem:
                 self.nest.setNullSpace(null_space)
                 self.nest.setTransposeNullSpace(null_space)
         else:
-            block.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            structure = PETSc.Mat.Structure
+            block.copy(self.A, structure.DIFFERENT_NONZERO_PATTERN if prune else structure.SAME_NONZERO_PATTERN)
             block.destroy()
         self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self.nest.assemble()

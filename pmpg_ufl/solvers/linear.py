@@ -12,8 +12,8 @@ from ..errors import SolverError
 from ..meshes.geometry import diameter
 from ..parallel import largest, top_speed
 from .algebra import Product, squared
-from .kkt import KKTSystem
 from .fused import FusedPass
+from .kkt import KKTSystem
 from .preconditioners import AugmentedLagrangian
 
 MAX_PASSES = 12
@@ -45,7 +45,8 @@ class LinearSolver:
     def set_matrix(self, matrix: PETSc.Mat, rescale: bool = True) -> PETSc.Mat:
         """Take a new velocity block, and return the matrix that the preconditioner is built from."""
         kkt, pc = self.kkt, self.ksp.pc
-        kkt.set_matrix(matrix, rescale)
+        # Half of the entries are zeros between components, which an iteration would read again and again.
+        kkt.set_matrix(matrix, rescale, prune=kkt.sigma > 0 and pc.getType() == "fieldsplit")
         if pc.getType() in ("fieldsplit", "python", "none"):
             self._operator = kkt.nest
         else:

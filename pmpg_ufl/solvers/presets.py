@@ -42,7 +42,10 @@ def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
         velocity = factorisation(False, serial)
         schur = {"pc_python_type": _SCHUR + "Commutator", **_prefixed("lumped_", factorisation(True, serial))}
     else:
-        velocity = {"pc_type": "gamg"}
+        velocity = {
+            "pc_type": "gamg",
+            **_prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}),
+        }
         schur = {"pc_python_type": _SCHUR + "LumpedMass"}
         schur |= _prefixed("lumped_", multigrid) | _prefixed("mixed_", multigrid)
     return {

@@ -1,7 +1,6 @@
 """What a solver remembers."""
 
 from dataclasses import dataclass, field
-
 from typing import Any
 
 import numpy as np

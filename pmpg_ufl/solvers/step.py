@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..forms.problem import FlowProblem, Instant
 from ..internals import kept_assembly, kept_matrix, writer
@@ -20,9 +19,11 @@ from .statistics import Statistics
 class Minimiser:
     """Minimises the functional at a given time, and keeps the matrix for as long as it stays the same."""
 
-    def __init__(self, problem: FlowProblem, system: Callable[[], LinearSolver], statistics: Statistics) -> None:
+    def __init__(
+        self, problem: FlowProblem, system: Callable[[], LinearSolver], statistics: Statistics, lumped: bool
+    ) -> None:
         self._problem, self._system, self._statistics = problem, system, statistics
-        self.instant = Instant(fd.Function(problem.space), fd.Constant(1.0), fd.Constant(1.0))
+        self.instant = Instant(fd.Function(problem.space), fd.Constant(1.0), fd.Constant(1.0), lumped)
         self._sigma = 1.0
         targets = problem.t, problem.u, self.instant.rate, self.instant.convection_weight
         self._set_time, self._set_velocity, self._set_rate, self._set_convection = map(writer, targets)
@@ -51,7 +52,13 @@ class Minimiser:
         return linear
 
     def __call__(
-        self, t: float, sigma: float, known: np.ndarray, rate: np.ndarray | None, p: np.ndarray | None, convection: float = 1.0
+        self,
+        t: float,
+        sigma: float,
+        known: np.ndarray,
+        rate: np.ndarray | None,
+        p: np.ndarray | None,
+        convection: float = 1.0,
     ) -> State:
         """Step to `t` with a(v) = rate + σ (v − known). Without a rate, only impose the constraints on `known`."""
         held = self._problem.held

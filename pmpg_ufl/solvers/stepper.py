@@ -15,8 +15,8 @@ from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .control import Pace, StepControl, fit_to_end
 from .running import Callbacks, Run
 from .state import Snapshot, State
-from .substep import Substeps
 from .step import Minimiser, multistep, start
+from .substep import Substeps
 
 MAX_REJECTIONS = 30
 
@@ -96,7 +96,7 @@ class TimeStepper(FlowSolver):
         return ksp
 
     def _new_forms(self) -> None:
-        self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics)
+        self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics, self._substep)
         self._substeps = Substeps(self.problem, self._order, self._control.crossing_rate) if self._substep else None
 
     def _follow_user(self) -> None:

@@ -10,35 +10,41 @@ from ..errors import InputError
 from ..forms import terms
 from ..forms.problem import FlowProblem
 from ..internals import kept_assembly, writer
-from .cfl import CrossingRate, fastest_wave
+from .cfl import CrossingRate, fastest_wave, substep_cfl
 from .schemes import bdf, combine, lagrange_weights
 from .state import State
 from .step import Minimiser, multistep, pressure_guess, start
 
 
 class Substeps:
-    """BDF along the particles' paths. The convection never enters the matrix, which stays symmetric and factored."""
+    """BDF along the particles' paths. The convection never enters the matrix, which stays symmetric and factored.
+
+    The mass is lumped, here and in the step itself: the two are stable together only in one norm.
+    """
 
     def __init__(self, problem: FlowProblem, order: int, crossing_rate: CrossingRate) -> None:
         if problem.convection is not terms.convection:
             raise InputError("Substeps carry the velocity along itself, so they need the default problem.convection.")
+        if problem.degree > 2 and problem.space.ufl_element().variant() == "equispaced":
+            raise InputError("Substeps lump the mass, which needs the default element, not the equispaced variant.")
         self._order, self._crossing_rate = order, crossing_rate
-        self._wave = fastest_wave(problem.degree)
+        self._cfl, self._wave = substep_cfl(problem.degree), fastest_wave(problem.degree, lumped=True)
         carried, carrier = fd.Function(problem.space), fd.Function(problem.space)
         self._set_carried, self._set_carrier = writer(carried), writer(carrier)
         w = fd.TestFunction(problem.space)
         self._advection = kept_assembly(fd.dot(terms.convection(carried, carrier), w) * problem.dx)
         # No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
-        self._inverse_mass = -1 / fd.assemble(sum(w) * problem.dx).dat.data_ro
+        self._inverse_mass = -1 / fd.assemble(sum(w) * problem.nodal_dx).dat.data_ro
 
     def _slope(self, values: np.ndarray) -> np.ndarray:
         self._set_carried(values)
         return self._inverse_mass * self._advection()
 
-    def _carry(self, w: np.ndarray, begin: float, end: float, nodes: np.ndarray, flow: list[np.ndarray], rate: float) -> None:
+    def _carry(
+        self, w: np.ndarray, begin: float, end: float, nodes: np.ndarray, flow: list[np.ndarray], rate: float
+    ) -> None:
         """Advance w_t + c·∇w = 0 in place by the classical Runge–Kutta method, with c the polynomial through `flow`."""
-        # That method is stable up to 2.83, and lumping the mass slows the fastest wave by a quarter.
-        count = max(math.ceil((end - begin) * rate * self._wave / 3.3), 1)
+        count = max(math.ceil((end - begin) * rate / self._cfl - 0.02), 1)
         h = (end - begin) / count
 
         def move_to(t: float) -> None:

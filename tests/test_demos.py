@@ -1,0 +1,84 @@
+import runpy
+import sys
+
+import flows
+import numpy as np
+import pytest
+
+FULL = pytest.mark.parametrize("flags", [[], pytest.param(["--full"], marks=pytest.mark.slow)], ids=["quick", "full"])
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    """Runs a demo as a script, and returns its variables."""
+
+    def run(name, flags=()):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(flows.ROOT / "demos")
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        variables = runpy.run_path(str(flows.ROOT / f"demos/{name}.py"), run_name="__main__")
+        assert (tmp_path / f"results/{name}.png").stat().st_size > 10_000
+        return variables
+
+    return run
+
+
+@FULL
+def test_cylinder(demo, flags):
+    forces = demo("cylinder", flags)["forces"]
+    assert (forces.max_drag, forces.strouhal) == pytest.approx((3.22739, 0.30184), rel=0.005)
+    assert forces.max_lift == pytest.approx(0.98658, rel=0.01)
+
+
+def test_poiseuille(demo):
+    table = demo("poiseuille")["table"]
+    assert max(table.column("L2 error") + table.column("Taylor-Hood")) < 1e-11
+
+
+def test_kovasznay(demo):
+    errors = demo("kovasznay")["errors"]
+    orders = {name: np.log2(values[-2] / values[-1]) for name, values in errors.items()}
+    assert min(orders["gauss"], orders["Taylor-Hood"]) > 2.9
+    assert max(orders["diagonal"], orders["cross"], orders["gauss+centre"]) < 2.8
+    assert np.isnan(errors["gauss3-centre"]).all()
+
+
+def test_leakage(demo):
+    for name, computed, paper in demo("leakage")["table"].rows:
+        if not isinstance(paper, str):
+            assert computed == pytest.approx(paper, rel=1e-2 if "random" in name else 5e-4, abs=1e-13), name
+
+
+def test_cavity(demo):
+    variables = demo("cavity")
+    table, coarse = variables["table"], variables["coarse"]
+    for reynolds, limits in ((100, (0.01, 0.02)), (400, (0.01, 0.02)), (1000, (0.005, 0.005))):
+        assert table[reynolds, "u off by"] < limits[0] and table[reynolds, "v off by"] < limits[1]
+    assert coarse[32, "off by"] < 0.01 and coarse[32, "oscillation"] < 1e-3 < coarse[12, "Taylor-Hood oscillation"]
+
+
+@FULL
+def test_step(demo, flags):
+    variables = demo("step", flags)
+    table = variables["table"]
+    assert table.column("reattachment / step") == pytest.approx(table.column("Erturk"), rel=0.02)
+    assert [table[reynolds, "reattachment / step"] for reynolds in (50, 100)] == pytest.approx([2.922, 4.982], rel=0.02)
+    assert variables["friction_gap"] < 0.01
+
+
+@FULL
+def test_gartling(demo, flags):
+    for _, *figures in demo("gartling", flags)["table"].rows:
+        assert figures == pytest.approx([6.10, 4.85, 10.48], rel=0.01)
+
+
+@FULL
+def test_open_cylinder(demo, flags):
+    assert demo("open_cylinder", flags)["table"].column("PMPG")[:4] == pytest.approx(
+        [2.13, 1.57, 1.36, 0.168], rel=0.02
+    )
+
+
+@FULL
+def test_heated_cavity(demo, flags):
+    assert demo("heated_cavity", flags)["table"].column("Nusselt number") == pytest.approx([2.243] * 3, rel=0.01)
