@@ -65,7 +65,7 @@ def open_cylinder() -> dict[str, Any]:
     mesh = pm.polygon_mesh(
         [(-15, -15), (25, -15), (25, 15), (-15, 15)],
         ["far", "outlet", "far", "far"],
-        lambda x, y: min(0.075 + 0.0155 * (np.hypot(x, y) - 0.5), 0.3),
+        lambda x, y: min(0.075 + 0.0172 * (np.hypot(x, y) - 0.5), 0.3),
         {"cylinder": pm.Circle((0, 0), 0.5)},
     )
     V = fd.VectorFunctionSpace(mesh, "Q", 2)

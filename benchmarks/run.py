@@ -18,7 +18,7 @@ DFG = {
     "pmpg_ufl, tuned CFL": ("dfg3_pmpg.py", [(4, 0.12), (5, 0.095), (6, 0.075)]),
     "pmpg_ufl, default CFL": ("dfg3_pmpg.py", [(4, 0), (5, 0), (6, 0)]),
     "NGSolve": ("dfg3_ngsolve.py", [(5, 0.17, 13000), (5, 0.14, 13000), (5, 0.12, 14000)]),
-    "Firedrake Taylor-Hood": ("dfg3_firedrake.py", [(5, 1600), (5, 3200)]),
+    "Firedrake Taylor-Hood": ("dfg3_firedrake.py", [(5, 1600), (5, 4800)]),
 }
 BEST = 1
 
@@ -61,7 +61,7 @@ def plot(runs: dict[str, list[dict[str, Any]]]) -> None:
 
 
 def step() -> Iterator[Row]:
-    for size in (0.0205, 0.0077):
+    for size in (0.0205, 0.008):
         r = process("cases.py", "step", size)
         title, ours, rate = f"One step, {r['cells']} cells", r["ours"], 2 * r["factor_bytes"] / r["sweeps"]
         for peer, key, target in (("Taylor-Hood", "taylor_hood", "4x"), ("SuperLU", "superlu", "10x")):

@@ -21,6 +21,16 @@ def test_automatic_steps_are_stable(degree, order, substep):
     assert solver.statistics.factorisations <= 6
 
 
+@pytest.mark.parametrize("substep", [False, True])
+@pytest.mark.parametrize("degree", [2, 4])
+def test_automatic_steps_are_stable_on_skewed_cells(degree, substep):
+    V, u = flows.velocity(flows.square(6, 0.35), degree)
+    u.dat.data[:] = 1 + 1e-8 * np.random.default_rng(0).normal(size=u.dat.data.shape)
+    problem = pm.FlowProblem(u, 1e-3, fd.DirichletBC(V, (1, 1), (1, 3)))
+    flows.advanced(pm.TimeStepper(problem, order=3, substep=substep), 600)
+    assert np.abs(u.dat.data_ro - 1).max() < 1e-8
+
+
 @pytest.mark.parametrize("order", [2, 3])
 def test_substeps_keep_the_order(order):
     steps, errors = [0.04, 0.02, 0.01], []

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from ..forms.problem import FlowProblem
+from ..internals import add_up_halos
 from ..meshes.geometry import cell_map, cell_nodes, shortest_edge
 from ..meshes.reference import reference_nodes
 from ..parallel import largest, top_speed
@@ -24,22 +25,30 @@ class CrossingRate:
     """How many cells the fastest particle crosses in unit time; times Δt, that is the CFL number.
 
     By cell, it is the sum of the speeds along the cell's own axes. Otherwise it is the paper's |u|_max / h_min.
+    Speeds that a Dirichlet condition gives count `inlet_weight` times.
     """
 
-    def __init__(self, problem: FlowProblem, by_cell: bool) -> None:
+    def __init__(self, problem: FlowProblem, by_cell: bool, inlet_weight: float) -> None:
         self._comm, self._dim, self._to_reference = problem.mesh.comm, problem.dim, None
         if not by_cell:
             self._edge = shortest_edge(problem.mesh)
             return
         V, dim = problem.space, problem.dim
-        # A little inside the cell, as a corner may be flat.
-        inverses = np.linalg.inv(cell_map(problem.mesh, 0.5 + 0.8 * (reference_nodes(V) - 0.5))[1]).reshape(
-            -1, dim, dim
+        jacobians = cell_map(problem.mesh, 0.5 + 0.98 * (reference_nodes(V) - 0.5))[1].reshape(-1, dim, dim)
+        volumes, nodes = abs(np.linalg.det(jacobians)), cell_nodes(V).ravel()
+        # A node's mass comes from all its cells, so a flat corner of one of them does not set the step.
+        sums = fd.Function(fd.VectorFunctionSpace(problem.mesh, "Q", problem.degree, dim=2))
+        np.add.at(sums.dat.data_with_halos, nodes, np.column_stack([volumes, np.ones_like(volumes)]))
+        add_up_halos(sums)
+        inverses = (
+            np.linalg.inv(jacobians) * (volumes / np.divide(*sums.dat.data_ro_with_halos[nodes].T))[:, None, None]
         )
-        rows = np.arange(len(inverses))[:, None] + len(inverses) * np.arange(dim)
-        columns = cell_nodes(V).reshape(-1, 1) * dim + np.arange(dim)
-        self._to_reference = scatter_blocks(inverses, rows, columns, (rows.size, V.node_set.total_size * dim))
         self._halos = fd.Function(V)
+        self._halos.dat.data[problem.held.nodes] = problem.held.fixed
+        inverses[self._halos.dat.data_ro_with_halos[nodes].any(axis=1)] *= inlet_weight
+        rows = np.arange(len(inverses))[:, None] + len(inverses) * np.arange(dim)
+        columns = nodes[:, None] * dim + np.arange(dim)
+        self._to_reference = scatter_blocks(inverses, rows, columns, (rows.size, V.node_set.total_size * dim))
 
     def __call__(self, u: np.ndarray) -> float:
         if self._to_reference is None:

@@ -40,15 +40,18 @@ class StepControl:
         self._problem, self._order, self._comm = problem, order, problem.mesh.comm
         # The paper's 0.25 is for Q2. Orders 2 and 3 are stable up to a frequency of 0.63 a step, without viscosity.
         default = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(problem.degree)
+        # Above Q2, two substeps a step are unstable on skewed cells.
+        substeps = 2 if substep and problem.degree == 2 else 1
         if substep:
-            default = substep_cfl(problem.degree)
+            default = substeps * substep_cfl(problem.degree)
         self.cfl = default if cfl is None else positive("cfl", cfl)
         surface = fd.assemble(fd.Constant(1.0) * problem.ds)
         #: The hydraulic diameter: a square's side, or twice a long channel's height.
         self.width = min(2 * problem.dim * volume / surface if surface else math.inf, diameter(problem.mesh))
         self.dt_max = None if dt_max is None else positive("dt_max", dt_max)
         self._least_viscosity, self.viscosity = problem.viscosity_range()
-        self.crossing_rate = CrossingRate(problem, by_cell=order > 1)
+        # Substeps extrapolate the fluid that enters, which is stable for one substep's length only.
+        self.crossing_rate = CrossingRate(problem, by_cell=order > 1, inlet_weight=substeps)
 
     def _stable(self, rate: float) -> float:
         ceiling = self.dt_max or 0.01 * self.width**2 / self.viscosity
