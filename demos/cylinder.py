@@ -12,7 +12,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--full", action="store_true", help="a higher degree and a longer run")
 full = parser.parse_args().full
 
-degree, t_end = (5, 10.0) if full else (4, 7.0)
+degree, t_end = (5, 8.0) if full else (4, 6.5)
 cylinder = pm.Circle((0.2, 0.2), 0.05)
 mesh = pm.polygon_mesh(
     [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)],

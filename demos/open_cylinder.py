@@ -16,7 +16,7 @@ full = parser.parse_args().full
 def size(x: float, y: float) -> float:
     distance = np.hypot(x, y) - 0.5
     if full:
-        return min(0.075 + 0.0155 * distance, 0.3)
+        return min(0.075 + 0.0172 * distance, 0.3)
     from_wake = np.hypot(min(x, 0), max(abs(y) - 1.5, 0))
     return min(0.12 + 0.16 * distance, 0.3 + 0.03 * distance + 0.3 * from_wake)
 

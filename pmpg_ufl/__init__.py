@@ -11,6 +11,11 @@ if find_spec("firedrake") is None:
         name="firedrake",
     )
 
+from .adaptation.functional import functional_density, functional_gap, functional_value
+from .adaptation.goal import force_error
+from .adaptation.loop import adapt
+from .adaptation.remesh import interpolate_across, remesh, transfer
+from .adaptation.sizes import equidistribute
 from .analysis.compare import compare
 from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
 from .analysis.probes import Probe, probe
@@ -66,14 +71,21 @@ __all__ = [
     "TimeStepper",
     "Traction",
     "VTKSeries",
+    "adapt",
     "boundary",
     "boundary_names",
     "compare",
     "curve_mesh",
     "divergence_norm",
+    "equidistribute",
     "every",
     "force_coefficients",
+    "force_error",
+    "functional_density",
+    "functional_gap",
+    "functional_value",
     "generate_mesh",
+    "interpolate_across",
     "leakage",
     "mass_imbalance",
     "mesh_summary",
@@ -85,9 +97,11 @@ __all__ = [
     "polygon_mesh",
     "probe",
     "read_mesh",
+    "remesh",
     "save_figure",
     "stream_function",
     "strouhal_number",
+    "transfer",
     "vorticity",
     "wall_traction",
 ]

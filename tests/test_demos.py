@@ -82,3 +82,19 @@ def test_open_cylinder(demo, flags):
 @FULL
 def test_heated_cavity(demo, flags):
     assert demo("heated_cavity", flags)["table"].column("Nusselt number") == pytest.approx([2.243] * 3, rel=0.01)
+
+
+def test_error_measures(demo):
+    variables = demo("error_measures")
+    ranks, cycle = variables["ranks"], variables["cycle"]
+    assert variables["gap_order"] == pytest.approx(2, abs=0.3)
+    assert ranks["quadratic term", "computed"] > 0.9 and ranks["error_indicator", "computed"] > 0.9
+    assert ranks["density", "computed"] < 0.8
+    assert cycle["adapted", "cells"] < 0.9 * cycle["uniform", "cells"]
+    assert cycle["adapted", "functional"] == pytest.approx(cycle["uniform", "functional"], rel=0.1)
+
+
+@FULL
+def test_adaptation(demo, flags):
+    for _, uniform, _, ours in demo("adaptation", flags)["table"].rows:
+        assert 3 * ours <= int(str(uniform).removeprefix("over "))

@@ -87,3 +87,15 @@ def test_more_ranks_than_cells(tmp_path):
         pm.TimeStepper(problem, 0.1).run(0.2)
     """
     assert flows.in_new_process(code, 3, tmp_path) == pytest.approx([3, 0], abs=1e-9)
+
+
+def test_adaptation_on_two_ranks():
+    code = """
+        build = lambda mesh: pm.FlowProblem(flows.velocity(mesh)[1], 0.02, [
+            pm.Pressure(1, "in"), fd.DirichletBC(flows.velocity(mesh)[0], 0, pm.boundary(mesh, ["wall", "post"]))])
+        adapted = pm.adapt(build, flows.gusty().problem.mesh, max_cells=250, force="post")
+        result = [adapted.history.column(name)[age] for age in (0, -1) for name in ("force", "estimate")]
+    """
+    serial, parallel = (flows.in_new_process(code, ranks) for ranks in (1, 2))
+    assert parallel[:2] == pytest.approx(serial[:2], rel=1e-5)
+    assert parallel[2] == pytest.approx(serial[2], rel=1e-3) and parallel[3] < parallel[1]

@@ -99,6 +99,14 @@ def test_a_history_that_was_saved_again_continues(stopped, tmp_path_factory, enc
     assert (history["post"] == forces).all() and path.read_text() == text
 
 
+def test_a_history_from_a_spreadsheet_continues(stopped, tmp_path):
+    solver, text, forces = stopped
+    rows = [";".join(line.split(",")[::-1]).replace(".", ",") + ";" for line in text.splitlines()]
+    (tmp_path / "h.csv").write_text("\n".join(rows))
+    (history := pm.History(tmp_path / "h.csv", "post"))(solver)
+    assert (history["post"] == forces).all()
+
+
 def test_another_runs_file_is_not_continued(stopped, tmp_path):
     solver, text, _ = stopped
     for content in (text.replace("post", "wing"), text.replace("0.04,", "0.04;")):

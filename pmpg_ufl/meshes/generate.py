@@ -15,6 +15,8 @@ from .build import build_mesh
 from .extract import Refusal, extract
 
 Size = float | Callable[[float, float], float]
+#: Gmsh makes no physical group with tag 0, so this tag stands for it.
+ZERO_TAG = 2**30
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,10 @@ def _new_model() -> Iterator[Any]:
     if ours:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
     options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.RecombinationAlgorithm": 1, "Mesh.Smoothing": 1}
-    options |= {"Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.SubdivisionAlgorithm": 0}
+    options |= {"Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.SubdivisionAlgorithm": 0, "Mesh.MeshSizeFromPoints": 1}
+    options |= {"Mesh.MeshSizeFactor": 1}
     previous, theirs = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in options}
+    views = set(gmsh.view.getTags())
     gmsh.model.add("pmpg_ufl")
     try:
         for name, value in options.items():
@@ -51,6 +55,8 @@ def _new_model() -> Iterator[Any]:
         if ours:
             gmsh.finalize()
         else:
+            for view in set(gmsh.view.getTags()) - views:
+                gmsh.view.remove(view)
             gmsh.model.remove()
             gmsh.model.setCurrent(previous)
             for name, number in theirs.items():
@@ -77,7 +83,10 @@ def generate_mesh(
                 raise Refusal("generate_mesh needs a plane surface. Mesh a solid with Gmsh, and use read_mesh.")
             _mesh(gmsh, size)
             gmsh.model.mesh.setOrder(degree)
-            return extract(gmsh, to_quads=True)
+            arrays = extract(gmsh, to_quads=True)
+        for tags in (arrays["facet_tags"], arrays["cell_tags"]):
+            tags[tags == ZERO_TAG] = 0
+        return arrays | {"names": np.array(str(arrays["names"]).replace(f'"{ZERO_TAG}":', '"0":'))}
 
     return build_mesh(source, "the geometry", comm)
 
@@ -96,18 +105,25 @@ def _mesh(gmsh: Any, size: Size | None) -> None:
     if size is not None:
         gmsh.model.mesh.setSizeCallback(size_at)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", not callable(size))
-    # The second algorithm is less regular, but leaves no triangle.
-    for algorithm in (1, 3):
+    # The second algorithm leaves no triangle, but cannot mesh every outline. The last try is split into quadrilaterals.
+    quadrilaterals = [gmsh.model.mesh.getElementType("Quadrangle", 1)]
+    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    for algorithm, coarsening in ((1, 1), (3, 1), (1, 2)):
         gmsh.option.setNumber("Mesh.RecombinationAlgorithm", algorithm)
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * coarsening)
         gmsh.model.mesh.clear()
         try:
             gmsh.model.mesh.generate(2)
         except Exception as error:
+            if algorithm == 3:
+                continue
             errors.append(Refusal(f"Gmsh cannot mesh it: {error}"))
         if errors:
             raise errors[0]
-        if list(gmsh.model.mesh.getElementTypes(2)) == [gmsh.model.mesh.getElementType("Quadrangle", 1)]:
-            return
+        if list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
+            break
+    if coarsening > 1 and list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
+        gmsh.model.mesh.refine()
 
 
 def polygon_mesh(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.probes import Probe
-from ..errors import InputError
+from ..errors import InputError, finite
 from ..meshes.markers import markers
 from ..parallel import on_root
 from ..storage import check_writable, replacing
@@ -109,18 +109,24 @@ def _read(path: Path, header: list[str]) -> list[list[float]]:
     content = path.read_bytes()
     try:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        lines = [line for line in csv.reader(io.StringIO(text, newline="")) if any(map(str.strip, line))]
+        tables = {mark: list(csv.reader(io.StringIO(text.lstrip(), newline=""), delimiter=mark)) for mark in ",;\t"}
     except (UnicodeError, csv.Error) as error:
         raise InputError(f"Cannot continue '{path}': it is not a CSV file in UTF-8 ({error}). {cure}") from None
-    if lines and [name.strip() for name in lines[0]] != [name.strip() for name in header]:
-        raise InputError(f"Cannot continue '{path}': its columns are {lines[0]}, not {header}. {cure}")
+    # A spreadsheet may have saved it again, with its own separator and decimal commas.
+    mark = max(tables, key=lambda mark: len(tables[mark][0]) if tables[mark] else 0)
+    names, *lines = [line for line in tables[mark] if any(map(str.strip, line))] or [header]
+    names, wanted = [name.strip() for name in names], [name.strip() for name in header]
+    if sorted(filter(None, names)) != sorted(wanted):
+        raise InputError(f"Cannot continue '{path}': its columns are {names}, not {header}. {cure}")
     rows = []
-    for number, line in enumerate(lines[1:], start=2):
+    for number, line in enumerate(lines, start=2):
         try:
-            rows.append([float(cell) for cell, _ in zip(line, header, strict=True)])
+            cells = dict(zip(names, line, strict=True))
+            row = [float(cells[name].replace(",", ".") if mark != "," else cells[name]) for name in wanted]
+            rows.append([finite("t", row[0]), *row[1:]])
         except ValueError:
             # A kill may cut the last row short; it lies after the checkpoint.
-            if number < len(lines) or text.endswith(("\n", "\r")):
+            if number <= len(lines) or text.endswith(("\n", "\r")):
                 raise InputError(
                     f"Cannot continue '{path}': row {number} is not {len(header)} numbers. {cure}"
                 ) from None

@@ -14,6 +14,7 @@ from pyadjoint import annotate_tape
 from ..errors import InputError, finite
 from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem
+from ..forms.strong import error_indicator
 from ..internals import writer
 from ..meshes.markers import Boundary, markers
 from ..parallel import largest, total
@@ -190,6 +191,14 @@ class FlowSolver:
         result = fd.Cofunction(self.problem.space.dual(), name="force")
         result.dat.data[load.nodes] = forces
         return result
+
+    def acceleration(self) -> fd.Function | None:
+        """∂u/∂t, or None in a steady state."""
+        return None
+
+    def error_indicator(self) -> fd.Function:
+        """An estimate of the velocity's L2 error in each cell, as a DQ0 function."""
+        return error_indicator(self.problem, self.pressure(), self.acceleration())
 
     def save(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
         """Write a checkpoint, with any further named `fields`. A file that is there stays whole until this one is."""

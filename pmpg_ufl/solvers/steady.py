@@ -6,12 +6,12 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..forms.constraints import Collocation
 from ..forms.problem import FlowProblem, Instant
 from ..internals import kept_assembly, kept_matrix
-from ..parallel import anywhere
-from .algebra import vector
+from ..parallel import anywhere, total
+from .algebra import Product, vector
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .linear import reason_name
 from .state import Snapshot, State
@@ -77,6 +77,21 @@ class SteadySolver(FlowSolver):
         held = problem.held
         push = self._momentum(u) + self._linear.kkt.gradient(p).reshape(u.shape)
         self._publish(u, p, -held.held_part(push[held.nodes]))
+
+    def solve_adjoint(self, z: fd.Function) -> fd.Function:
+        """Make `z`, keeping its held values, solve the transposed equations about `u`; return its multipliers."""
+        self._follow_problem()
+        linear, held, values = self._follow_boundary(), self.problem.held, z.dat.data_ro.copy()
+        fluxes = linear.kkt.divergence(values)
+        if held.enclosed and abs(total(self.comm, fluxes.sum())) > 1e-9 * total(self.comm, abs(fluxes).sum()):
+            raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
+        self._weight.assign(1.0)
+        transposed, q = self._jacobian().transpose(PETSc.Mat()), np.zeros_like(self._rows.weights)
+        with self._petsc_errors():
+            linear.set_matrix(transposed)
+            linear.minimise(Product(transposed)(values), values, q)
+        z.dat.data_wo[:] = values
+        return fd.Function(self._rows.space, val=q)
 
     def _momentum(self, u: np.ndarray) -> np.ndarray:
         self._set_velocity(u)

@@ -5,6 +5,7 @@ import os
 from dataclasses import asdict, replace
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -14,6 +15,7 @@ from ..parallel import anywhere, rms, top_speed
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .control import Pace, StepControl, fit_to_end
 from .running import Callbacks, Run
+from .schemes import combine, lagrange_weights
 from .state import Snapshot, State
 from .step import Minimiser, multistep, start
 from .substep import Substeps
@@ -78,6 +80,25 @@ class TimeStepper(FlowSolver):
     def last_step(self) -> float | None:
         """The size of the step that was taken last."""
         return self._pace.taken or None
+
+    def acceleration(self) -> fd.Function:
+        self._require_solution()
+        past = self._past
+        if len(past) < 2:
+            raise InputError("There is no acceleration yet: take a step first.")
+        slopes = lagrange_weights(-np.cumsum([0, *(state.dt / past[0].dt for state in past[:-1])]), 0.0)[1]
+        values = combine(slopes / past[0].dt, [state.u for state in past])
+        return fd.Function(self.problem.space, val=values, name="acceleration")
+
+    def impose_constraints(self) -> None:
+        """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and the rows."""
+        self._follow_user()
+        dt = self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)
+        try:
+            with self._petsc_errors():
+                self._past, self._pace = [self._admissible(self._past[0], dt)], Pace()
+        finally:
+            self._show(self._past[0])
 
     def cfl_number(self) -> float:
         """The CFL number of the last step."""

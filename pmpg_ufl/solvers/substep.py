@@ -32,7 +32,9 @@ class Substeps:
         carried, carrier = fd.Function(problem.space), fd.Function(problem.space)
         self._set_carried, self._set_carrier = writer(carried), writer(carrier)
         w = fd.TestFunction(problem.space)
-        self._advection = kept_assembly(fd.dot(terms.convection(carried, carrier), w) * problem.nodal_dx)
+        # The nodal rule is cheaper, but its aliasing spoils the accuracy that a higher degree is chosen for.
+        rule = problem.nodal_dx if problem.degree == 2 else problem.dx
+        self._advection = kept_assembly(fd.dot(terms.convection(carried, carrier), w) * rule)
         # No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
         self._inverse_mass = -1 / fd.assemble(sum(w) * problem.nodal_dx).dat.data_ro
 

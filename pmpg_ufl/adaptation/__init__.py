@@ -1,0 +1,1 @@
+"""Error estimates, remeshing and the adaptive loop."""

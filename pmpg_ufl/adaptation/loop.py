@@ -1,0 +1,206 @@
+"""Solve, estimate, remesh and transfer, until a tolerance or a budget of cells is met."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError, SolverError, count, finite, positive
+from ..forms.problem import FlowProblem
+from ..meshes.generate import Size, generate_mesh
+from ..meshes.markers import Boundary
+from ..meshes.outline import Outline
+from ..parallel import largest, total
+from ..solvers.base import FlowSolver
+from ..solvers.steady import SteadySolver
+from ..solvers.stepper import TimeStepper
+from ..table import Table
+from .functional import functional_density
+from .goal import force_error
+from .remesh import Geometry, SizeField, transfer
+from .sizes import cell_sizes, equidistribute
+
+#: The most that one cycle multiplies the number of cells by.
+GROWTH = 1.7
+
+
+@dataclass
+class Adaptation:
+    """The best solution, and one row of `history` for each cycle. `converged` says whether the aim was met."""
+
+    solver: FlowSolver
+    estimate: float
+    history: Table
+    converged: bool = False
+    message: str = ""
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return self.solver.problem.mesh
+
+    @property
+    def u(self) -> fd.Function:
+        return self.solver.problem.u
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The error is about `size`, falls like h to the power `order`, and a cell's share of it like h^`local_order`."""
+
+    size: float
+    indicator: fd.Function
+    order: int
+    local_order: int
+    extra: tuple[float, ...] = ()
+
+
+def _estimate(solver: FlowSolver, force: Boundary | None, direction: Any) -> _Estimate:
+    degree = solver.problem.degree
+    if force is not None:
+        error = force_error(solver, force, direction)
+        return _Estimate(error.error_bar, error.indicator, 2 * degree, 2 * degree + 2, (error.value,))
+    indicator = solver.error_indicator()
+    return _Estimate(math.sqrt(total(solver.comm, (indicator.dat.data_ro**2).sum())), indicator, degree + 1, degree + 2)
+
+
+def _sizes(solver: FlowSolver, estimate: _Estimate, by_density: bool) -> fd.Function:
+    """Relative sizes that would give each cell the same share of the error."""
+    if by_density:
+        return equidistribute(functional_density(solver))
+    shares = estimate.indicator.dat.data_ro
+    ratios = np.maximum(shares / (largest(solver.comm, shares) or 1), 1e-30) ** (1 / estimate.local_order)
+    # In terms of the ratio that would keep the number of cells.
+    ratios /= math.sqrt(total(solver.comm, ratios @ ratios) / total(solver.comm, len(ratios)))
+    return fd.Function(
+        estimate.indicator.function_space(), val=cell_sizes(solver.problem.mesh) / np.clip(ratios, 0.4, 4)
+    )
+
+
+def _cells(mesh: fd.MeshGeometry) -> int:
+    return total(mesh.comm, int(mesh.cell_set.size))
+
+
+def _next_mesh(field: SizeField, geometry: Geometry, degree: int, target: float, budget: float) -> fd.MeshGeometry:
+    """Gmsh only roughly keeps to a size field, so a mesh that misses the count or is tangled is tried again."""
+    aim, failure, best = target, InputError(f"Gmsh makes more than {budget:g} cells of this geometry."), None
+    for _ in range(5):
+        try:
+            mesh = field.mesh_of(geometry, degree, field.scale_for(aim))
+        except InputError as error:
+            failure, aim = error, 1.06 * aim
+            continue
+        if (made := _cells(mesh)) <= budget:
+            best = mesh
+            if abs(made / target - 1) < 0.15:
+                break
+        aim *= target / made * (0.97 if made > budget else 1)
+    if best is None:
+        raise failure
+    return best
+
+
+def adapt(
+    build: Callable[[fd.MeshGeometry], FlowProblem],
+    domain: fd.MeshGeometry | Geometry,
+    tolerance: float | None = None,
+    max_cells: int | None = None,
+    force: Boundary | None = None,
+    direction: Any = (1, 0),
+    size: Size | None = None,
+    degree: int = 2,
+    t_end: float | None = None,
+    cycles: int = 15,
+    indicator: str = "residual",
+    values: Mapping[str, Callable[[Any], float]] | None = None,
+    callback: Any = None,
+    **solver_options: Any,
+) -> Adaptation:
+    """Adapt the mesh to the flow that `build(mesh)` defines.
+
+    `domain` is a mesh, or a Gmsh geometry that is first meshed with this `size` and geometric `degree`. The
+    `tolerance` bounds the estimated L2 error of the velocity, or the error bar of the `force` on a boundary along
+    `direction`. `indicator="density"` refines by the paper's rule instead. `values` adds columns to the history.
+
+    A steady flow takes at most `cycles` cycles. With `t_end`, the run is cut into that many equal spans, with a
+    new mesh after each, and `callback` goes to `TimeStepper.run`.
+    """
+    if tolerance is None and max_cells is None:
+        raise InputError("adapt needs a tolerance, max_cells, or both.")
+    if indicator not in ("residual", "density"):
+        raise InputError(f"indicator must be 'residual' or 'density', not {indicator!r}.")
+    if force is not None and t_end is not None:
+        raise InputError("Aiming at a force needs a steady flow: leave out t_end.")
+    aim = 0.0 if tolerance is None else positive("tolerance", tolerance)
+    budget, cycles = math.inf if max_cells is None else count("max_cells", max_cells), count("cycles", cycles)
+    geometry: Geometry
+    if isinstance(domain, fd.MeshGeometry):
+        mesh, geometry, degree = domain, Outline(domain), domain.coordinates.ufl_element().degree()
+    elif callable(domain):
+        mesh, geometry = generate_mesh(domain, size, degree), domain
+    else:
+        raise InputError("domain must be a mesh, or a function that draws a Gmsh geometry. Read a file with read_mesh.")
+
+    def problem_on(mesh: fd.MeshGeometry) -> FlowProblem:
+        problem = build(mesh)
+        if not isinstance(problem, FlowProblem) or problem.mesh is not mesh:
+            raise InputError("build(mesh) must return a pm.FlowProblem on the mesh that it is given.")
+        return problem
+
+    def solved(problem: FlowProblem, cycle: int) -> FlowSolver:
+        if t_end is None:
+            (steady := SteadySolver(problem, **solver_options)).solve()
+            return steady
+        stepper = TimeStepper(problem, **solver_options)
+        stepper.run(finite("t_end", t_end) - (t_end - t_start) * (cycles - 1 - cycle) / cycles, callback)
+        return stepper
+
+    problem, values = problem_on(mesh), dict(values or {})
+    t_start = float(problem.t)
+    history = Table(["cycle", "cells", "unknowns", "t", "estimate", *["force"] * (force is not None), *values])
+    solver, result, final = solved(problem, 0), None, False
+    for cycle in range(cycles):
+        estimate, cells = _estimate(solver, force, direction), _cells(solver.problem.mesh)
+        figures = [value(solver) for value in values.values()]
+        history.add(cycle, cells, solver.unknowns, solver.time, estimate.size, *estimate.extra, *figures)
+        # A steady solution beats the last only if it is better, or is the first within the budget.
+        if result is None or t_end is not None or estimate.size < result.estimate or _cells(result.mesh) > budget:
+            result = Adaptation(solver, estimate.size, history)
+        if cycle == cycles - 1 or (t_end is None and (final or (estimate.size <= aim and cells <= budget))):
+            break
+        needed = (1.25 * estimate.size / aim) ** (2 / estimate.order) if aim else math.inf
+        target = min(cells * float(np.clip(needed, 1.15 if t_end is None else 0.6, GROWTH)), 0.95 * budget)
+        final = target == 0.95 * budget and cells >= 0.8 * budget
+        try:
+            field = SizeField(_sizes(solver, estimate, indicator == "density"))
+            problem = problem_on(_next_mesh(field, geometry, degree, target, budget))
+            transfer(solver.problem, problem)
+            solver = solved(problem, cycle + 1)
+        except (InputError, SolverError) as error:
+            result.solver.problem.t.assign(history.rows[-1][3])
+            return _ended(result, False, f"Cycle {cycle + 1} failed: {error}")
+
+    assert result is not None
+    if _cells(result.mesh) > budget:
+        return _ended(result, False, f"No mesh was within max_cells = {max_cells}.")
+    if not aim:
+        return _ended(
+            result, True, f"The budget of {max_cells} cells is used." if final else f"{cycles} cycles are done."
+        )
+    if result.estimate <= aim:
+        return _ended(result, True, f"The tolerance of {aim:g} is met.")
+    limit = f"max_cells = {max_cells}" if final else f"{cycles} cycles"
+    return _ended(result, False, f"The tolerance of {aim:g} was not reached within {limit}.")
+
+
+def _ended(result: Adaptation, converged: bool, message: str) -> Adaptation:
+    result.converged = converged
+    result.message = (
+        f"{message} The solution kept has {_cells(result.mesh)} cells and an estimate of {result.estimate:.3g}."
+    )
+    if not converged and result.mesh.comm.rank == 0:
+        warnings.warn(result.message, stacklevel=3)
+    return result

@@ -1,0 +1,39 @@
+"""From one figure for each cell to the cell sizes of the next mesh."""
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError, finite, positive
+from ..meshes.geometry import cell_map
+from ..meshes.reference import gauss_rule
+from ..parallel import anywhere, total
+
+
+def cell_sizes(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The square root of each owned cell's area."""
+    points, weights = gauss_rule(mesh.coordinates.ufl_element().degree() + 1, mesh.topological_dimension)
+    return (abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights) ** (1 / mesh.topological_dimension)
+
+
+def cell_values(name: str, field: fd.Function) -> np.ndarray:
+    if not isinstance(field, fd.Function) or field.ufl_element().degree() != 0 or field.ufl_shape:
+        raise InputError(f"{name} must be a scalar DQ0 Function.")
+    values = field.dat.data_ro
+    if anywhere(field.comm, not (np.isfinite(values) & (values >= 0)).all()):
+        raise InputError(f"{name} must be finite and not negative.")
+    return values
+
+
+def equidistribute(
+    density: fd.Function, alpha: float = 0.25, h_min: float | None = None, h_max: float | None = None
+) -> fd.Function:
+    """The paper's sizes, h (mean density / density)^alpha. They are clipped, by default to between h / 4 and 4 h."""
+    values, mesh = cell_values("The density", density), density.function_space().mesh()
+    sizes = cell_sizes(mesh)
+    mean = total(mesh.comm, values.sum()) / total(mesh.comm, len(values))
+    new = sizes * (mean / np.maximum(values, 1e-30 * mean)) ** finite("alpha", alpha) if mean else sizes
+    low = sizes / 4 if h_min is None else positive("h_min", h_min)
+    high = sizes * 4 if h_max is None else positive("h_max", h_max)
+    if h_min is not None and h_max is not None and h_min > h_max:
+        raise InputError(f"h_min = {h_min:g} exceeds h_max = {h_max:g}.")
+    return fd.Function(density.function_space(), val=np.clip(new, low, high), name="size")

@@ -1,0 +1,63 @@
+"""The momentum balance at each point, derived from the functional, and the error indicator that it gives."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from .problem import FlowProblem, Instant
+
+
+def _with_test_values(integrand: Any, w: Any, value: np.ndarray, gradient: np.ndarray) -> Any:
+    return ufl.replace(integrand, {w: ufl.as_tensor(value.tolist()), ufl.grad(w): ufl.as_tensor(gradient.tolist())})
+
+
+def strong_residual(problem: FlowProblem, acceleration: Any = None) -> Any:
+    """R = a + N − f − div(stress), with the share of every added term. For the true flow it is −∇p."""
+    mesh, dim = problem.mesh, problem.dim
+    form = expand_derivatives(problem.residual(Instant(acceleration)))
+    (w,) = form.arguments()
+    result = ufl.zero(dim)
+    for integral in form.integrals_by_type("cell"):
+        factor = partial(_with_test_values, integral.integrand(), w)
+        # The integrand is source·w + flux:∇w, which unit values of w and ∇w take apart.
+        units, zero = np.eye(dim, dtype=int), np.zeros((dim, dim), int)
+        part = [factor(unit, zero) for unit in units]
+        for i, j in itertools.product(range(dim), repeat=2):
+            flux = factor(zero[0], np.outer(units[i], units[j]))
+            if ufl.domain.extract_domains(flux):
+                part[i] -= flux.dx(j)
+        if (where := integral.subdomain_id()) in ("everywhere", "otherwise"):
+            result += fd.as_vector(part)
+        else:
+            inside = cell_integrals(problem, 1, fd.dx(where, domain=mesh))
+            result += fd.conditional(inside > 0, 1, 0) * fd.as_vector(part)
+    return result
+
+
+def cell_integrals(problem: FlowProblem, integrand: Any, dx: Any = None) -> fd.Function:
+    """The integral over each cell, as a DQ0 function."""
+    space = fd.FunctionSpace(problem.mesh, "DQ", 0)
+    dx = fd.dx(domain=problem.mesh, degree=2 * problem.degree + 3) if dx is None else dx
+    return fd.Function(space, val=fd.assemble(integrand * fd.TestFunction(space) * dx).dat.data_ro)
+
+
+def cell_norms(problem: FlowProblem, field: Any) -> np.ndarray:
+    """The L2 norm over each owned cell."""
+    return np.sqrt(cell_integrals(problem, fd.inner(field, field)).dat.data_ro)
+
+
+def error_indicator(problem: FlowProblem, pressure: fd.Function, acceleration: Any = None) -> fd.Function:
+    """‖R + ∇p‖ in each cell, over the stiffness of the finest wave that the cell holds: its L2 velocity error."""
+    volumes = cell_integrals(problem, 1).dat.data_ro
+    waves = 2.5 * (problem.degree + 1) / volumes ** (1 / problem.dim)
+    viscosity = cell_integrals(problem, problem.nu).dat.data_ro / volumes
+    speeds = cell_norms(problem, problem.u) / np.sqrt(volumes)
+    residuals = cell_norms(problem, strong_residual(problem, acceleration) + fd.grad(pressure))
+    # Viscosity sets that stiffness, except in cells whose Péclet number is far above one.
+    values = residuals / np.maximum(viscosity * waves**2, speeds * waves / 8)
+    return fd.Function(fd.FunctionSpace(problem.mesh, "DQ", 0), val=values, name="error_indicator")
