@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
 
 from .errors import InputError
 from .meshes.read import read_mesh
@@ -34,6 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     mesh.add_argument("--ignore-periodic", action="store_true", help="keep periodic sides as separate boundaries")
     mesh.set_defaults(command=_mesh)
     arguments = parser.parse_args(argv)
+    for flag in sys.argv[1:]:
+        if flag.startswith("--"):
+            # PETSc reads the command line too, and warns at exit of the options that nobody has asked it for.
+            PETSc.Options().hasName(flag)
     try:
         arguments.command(arguments)
     except InputError as error:

@@ -124,6 +124,8 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
         text = f"{marker}: {names[marker]}" if marker in names else str(marker)
         draw(marker, color=f"C{index}", linewidth=0.5 if solid else 2, label=text.replace("$", r"\$"))
     ax.autoscale_view()
+    if solid:
+        ax.locator_params(nbins=2)
     ax.set_aspect("equal")
     if all_markers(mesh):
         ax.legend(loc="upper left", bbox_to_anchor=(1.1 if solid else 1.01, 1))
