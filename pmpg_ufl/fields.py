@@ -31,3 +31,11 @@ def as_field(name: str, value: Any, shape: tuple[int, ...], mesh: fd.MeshGeometr
     if any(domain != mesh for domain in extract_domains(value)):
         raise InputError(f"{name} is defined on another mesh than the velocity. Interpolate it onto this one first.")
     return value
+
+
+def function_of(space: Any, val: np.ndarray, name: str | None = None) -> fd.Function:
+    """A `Function` with these owned values. Firedrake's own `val` must cover the halo too."""
+    field = fd.Function(space, name=name)
+    data = field.dat.data_wo
+    data[:] = val.reshape(data.shape)
+    return field

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, finite
+from ..fields import function_of
 from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem
 from ..forms.strong import cell_norms, strong_residual
@@ -89,4 +90,4 @@ def force_error(solver: FlowSolver, boundary: Boundary, direction: Any = (1, 0))
     momentum = strong_residual(problem) + fd.grad(pressure)
     shares = cell_norms(problem, momentum) * cell_norms(problem, z - coarse_z)
     shares += cell_norms(problem, fd.div(problem.u)) * cell_norms(problem, q - coarse_q)
-    return ForceError(value, float(correction), fd.Function(fd.FunctionSpace(problem.mesh, "DQ", 0), val=shares))
+    return ForceError(value, float(correction), function_of(fd.FunctionSpace(problem.mesh, "DQ", 0), val=shares))

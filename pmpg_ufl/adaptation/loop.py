@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, SolverError, count, finite, positive
+from ..fields import function_of
 from ..forms.problem import FlowProblem
 from ..meshes.generate import Size, generate_mesh
 from ..meshes.markers import Boundary
@@ -75,7 +76,7 @@ def _sizes(solver: FlowSolver, estimate: _Estimate, by_density: bool) -> fd.Func
     ratios = np.maximum(shares / (largest(solver.comm, shares) or 1), 1e-30) ** (1 / estimate.local_order)
     # In terms of the ratio that would keep the number of cells.
     ratios /= math.sqrt(total(solver.comm, ratios @ ratios) / total(solver.comm, len(ratios)))
-    return fd.Function(
+    return function_of(
         estimate.indicator.function_space(), val=cell_sizes(solver.problem.mesh) / np.clip(ratios, 0.4, 4)
     )
 

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, finite, positive
+from ..fields import function_of
 from ..meshes.geometry import cell_map
 from ..meshes.reference import gauss_rule
 from ..parallel import anywhere, total
@@ -36,4 +37,4 @@ def equidistribute(
     high = sizes * 4 if h_max is None else positive("h_max", h_max)
     if h_min is not None and h_max is not None and h_min > h_max:
         raise InputError(f"h_min = {h_min:g} exceeds h_max = {h_max:g}.")
-    return fd.Function(density.function_space(), val=np.clip(new, low, high), name="size")
+    return function_of(density.function_space(), val=np.clip(new, low, high), name="size")

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..fields import function_of
 from .problem import FlowProblem, Instant
 
 
@@ -43,7 +44,7 @@ def cell_integrals(problem: FlowProblem, integrand: Any, dx: Any = None) -> fd.F
     """The integral over each cell, as a DQ0 function."""
     space = fd.FunctionSpace(problem.mesh, "DQ", 0)
     dx = fd.dx(domain=problem.mesh, degree=2 * problem.degree + 3) if dx is None else dx
-    return fd.Function(space, val=fd.assemble(integrand * fd.TestFunction(space) * dx).dat.data_ro)
+    return function_of(space, val=fd.assemble(integrand * fd.TestFunction(space) * dx).dat.data_ro)
 
 
 def cell_norms(problem: FlowProblem, field: Any) -> np.ndarray:
@@ -60,4 +61,4 @@ def error_indicator(problem: FlowProblem, pressure: fd.Function, acceleration: A
     residuals = cell_norms(problem, strong_residual(problem, acceleration) + fd.grad(pressure))
     # Viscosity sets that stiffness, except in cells whose Péclet number is far above one.
     values = residuals / np.maximum(viscosity * waves**2, speeds * waves / 8)
-    return fd.Function(fd.FunctionSpace(problem.mesh, "DQ", 0), val=values, name="error_indicator")
+    return function_of(fd.FunctionSpace(problem.mesh, "DQ", 0), val=values, name="error_indicator")

@@ -12,6 +12,7 @@ from petsctools import OptionsManager
 from pyadjoint import annotate_tape
 
 from ..errors import InputError, finite
+from ..fields import function_of
 from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem
 from ..forms.strong import error_indicator
@@ -158,7 +159,7 @@ class FlowSolver:
     def pressure(self) -> fd.Function:
         """The pressure over the density, as a new `Function`. In a closed domain its mean is zero."""
         self._require_solution()
-        multipliers = fd.Function(self._rows.space, val=np.array(self._p))
+        multipliers = function_of(self._rows.space, val=np.array(self._p))
         self._rows.smooth(multipliers.dat.data)
         pressure = self.problem.constraint.pressure(self.problem.space, multipliers)
         pressure.rename("pressure")

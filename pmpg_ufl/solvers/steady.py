@@ -7,6 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import InputError, SolverError
+from ..fields import function_of
 from ..forms.constraints import Collocation
 from ..forms.problem import FlowProblem, Instant
 from ..internals import kept_assembly, kept_matrix
@@ -91,7 +92,7 @@ class SteadySolver(FlowSolver):
             linear.set_matrix(transposed)
             linear.minimise(Product(transposed)(values), values, q)
         z.dat.data_wo[:] = values
-        return fd.Function(self._rows.space, val=q)
+        return function_of(self._rows.space, val=q)
 
     def _momentum(self, u: np.ndarray) -> np.ndarray:
         self._set_velocity(u)

@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import InputError, SolverError, count, finite, positive
+from ..fields import function_of
 from ..forms.problem import FlowProblem
 from ..parallel import anywhere, rms, top_speed
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
@@ -88,7 +89,7 @@ class TimeStepper(FlowSolver):
             raise InputError("There is no acceleration yet: take a step first.")
         slopes = lagrange_weights(-np.cumsum([0, *(state.dt / past[0].dt for state in past[:-1])]), 0.0)[1]
         values = combine(slopes / past[0].dt, [state.u for state in past])
-        return fd.Function(self.problem.space, val=values, name="acceleration")
+        return function_of(self.problem.space, val=values, name="acceleration")
 
     def impose_constraints(self) -> None:
         """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and the rows."""
