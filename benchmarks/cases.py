@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -146,6 +147,22 @@ def first_result() -> dict[str, Any]:
     solver = pm.TimeStepper(_cavity(16, 1e-2))
     solver.advance()
     return {"drag": solver.force(4)[0]}
+
+
+def piv(frames: int) -> dict[str, Any]:
+    """Drifting Taylor–Green vortices with 1% noise, read from one file."""
+    x, t = np.linspace(0, 12, 128), 0.02 * np.arange(frames)
+    u, v = velocity = np.random.default_rng(0).standard_normal((2, frames, 128, 128), np.float32)
+    velocity *= 0.01
+    for n, now in enumerate(t):
+        X, Y, decay = x - 0.6 * now, x[:, None], np.exp(-0.04 * now)
+        u[n] += 0.6 + decay * np.sin(X) * np.cos(Y)
+        v[n] -= decay * np.cos(X) * np.sin(Y)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/series.npz", x=x, y=x, t=t, u=u, v=v)
+        start = time.perf_counter()
+        nu = pm.estimate_viscosity(pm.read_piv(f"{folder}/series.npz")).nu
+    return {"seconds": time.perf_counter() - start, "megabytes": megabytes("VmHWM"), "error": abs(nu / 0.02 - 1)}
 
 
 if __name__ == "__main__":

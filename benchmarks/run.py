@@ -125,8 +125,18 @@ def first_result() -> Iterator[Row]:
     yield "First step and force, cold and warm caches", f"{cold:.1f} s, {warm:.1f} s", ""
 
 
+def piv() -> Iterator[Row]:
+    process("cases.py", "piv", 2)
+    short, long = (process("cases.py", "piv", frames) for frames in (250, 1000))
+    details = f"{long['wall']:.1f} s, {long['megabytes']:.0f} MB, nu off by {long['error']:.2%}"
+    yield "Viscosity of 1,000 frames of 128², whole process", details, "60 s, 2000 MB"
+    yield "The estimate's time, 1,000 frames against 250", f"{long['seconds'] / short['seconds']:.2f}x", "4x"
+
+
 if __name__ == "__main__":
-    benchmarks = {case.__name__: case for case in (step, open_cylinder, steady, fieldsplit, memory, first_result, dfg)}
+    benchmarks = {
+        case.__name__: case for case in (step, open_cylinder, steady, fieldsplit, memory, first_result, piv, dfg)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(benchmarks)}; the default is all")
     names = parser.parse_args().names or list(benchmarks)

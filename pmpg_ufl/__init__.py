@@ -22,6 +22,7 @@ from .analysis.probes import Probe, probe
 from .boundaries.conditions import Outflow, Pressure, Slip, Traction
 from .errors import InputError, SolverError
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
+from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
 from .forms.problem import FlowProblem
 from .meshes.curve import curve_mesh
 from .meshes.generate import Circle, generate_mesh, polygon_mesh
@@ -40,26 +41,41 @@ if TYPE_CHECKING:
     from .analysis import leakage
     from .analysis.signals import force_coefficients, strouhal_number
     from .analysis.walls import wall_traction
+    from .piv.pressure import estimate_pressure
+    from .piv.read import read_piv
+    from .piv.viscosity import estimate_viscosity
 
-# These need parts of SciPy that take half a second to import, so they load on first use.
-_LATE = {"leakage": "leakage", "force_coefficients": "signals", "strouhal_number": "signals", "wall_traction": "walls"}
+# These need xarray, or parts of SciPy, which take half a second to import, so they load on first use.
+_LATE = {
+    "leakage": "analysis.leakage",
+    "force_coefficients": "analysis.signals",
+    "strouhal_number": "analysis.signals",
+    "wall_traction": "analysis.walls",
+    "read_piv": "piv.read",
+    "estimate_viscosity": "piv.viscosity",
+    "estimate_pressure": "piv.pressure",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LATE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = import_module(f".analysis.{_LATE[name]}", __name__)
+    module = import_module(f".{_LATE[name]}", __name__)
     return getattr(module, name, module)
 
 
 __all__ = [
+    "Bingham",
+    "Carreau",
     "Circle",
     "Collocation",
     "FlowProblem",
+    "Fluid",
     "GaussPoints",
     "History",
     "InputError",
     "Outflow",
+    "PowerLaw",
     "Pressure",
     "Probe",
     "SCHEMES",
@@ -78,6 +94,8 @@ __all__ = [
     "curve_mesh",
     "divergence_norm",
     "equidistribute",
+    "estimate_pressure",
+    "estimate_viscosity",
     "every",
     "force_coefficients",
     "force_error",
@@ -97,6 +115,7 @@ __all__ = [
     "polygon_mesh",
     "probe",
     "read_mesh",
+    "read_piv",
     "remesh",
     "save_figure",
     "stream_function",

@@ -98,3 +98,10 @@ def test_error_measures(demo):
 def test_adaptation(demo, flags):
     for _, uniform, _, ours in demo("adaptation", flags)["table"].rows:
         assert 3 * ours <= int(str(uniform).removeprefix("over "))
+
+
+@FULL
+def test_viscosity(demo, flags):
+    table = demo("viscosity", flags)["table"]
+    assert (table[0, "paper"], table[0, "ours"]) == pytest.approx((1, 1), abs=0.005)
+    assert abs(table[1, "ours"] - 1) < 0.1 < 0.25 < abs(table[1, "paper"] - 1)

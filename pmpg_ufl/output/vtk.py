@@ -25,6 +25,21 @@ OUTPUTS = {
 }
 
 
+def require_vtk() -> None:
+    if find_spec("vtkmodules") is None:
+        raise ModuleNotFoundError("VTK output needs the vtk package: pip install vtk", name="vtk")
+
+
+def write_index(path: Path, frames: list[tuple[float, str]]) -> None:
+    """A `.pvd` file, from each frame's time and file name."""
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for t, name in frames:
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=name).tail = "\n"
+    with replacing(path) as scratch:
+        ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
+
+
 class VTKSeries(Recorder):
     """A callback that writes `fields` to a `.pvd` series: names out of `OUTPUTS`, or the user's own `Function`s."""
 
@@ -36,8 +51,7 @@ class VTKSeries(Recorder):
         interval: float | None = None,
     ) -> None:
         super().__init__(steps, interval)
-        if find_spec("vtkmodules") is None:
-            raise ModuleNotFoundError("VTK output needs the vtk package: pip install vtk", name="vtk")
+        require_vtk()
         self.path, self._fields = Path(path).absolute(), list(fields)
         if self.path.suffix != ".pvd":
             raise InputError(f"A VTK series needs a path that ends in .pvd, not '{path}'.")
@@ -52,7 +66,7 @@ class VTKSeries(Recorder):
         def reopen() -> list[tuple[float, str]]:
             stored = self._read_index() if until > -math.inf and self.path.exists() else []
             self._frames = [frame for frame in stored if frame[0] <= until]
-            self._write_index()
+            write_index(self.path, self._frames)
             self.path.with_suffix("").mkdir(exist_ok=True)
             return self._frames
 
@@ -66,14 +80,6 @@ class VTKSeries(Recorder):
             return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
         except (ElementTree.ParseError, KeyError, ValueError, LookupError) as error:
             raise InputError(f"Cannot continue '{self.path}': it is damaged ({error}). Move it away.") from None
-
-    def _write_index(self) -> None:
-        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-        collection = ElementTree.SubElement(root, "Collection")
-        for t, name in self._frames:
-            ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=name).tail = "\n"
-        with replacing(self.path) as scratch:
-            ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
 
     def _can_record(self, solver: Any) -> bool:
         return solver.has_solution or not any(isinstance(f, str) and f == "pressure" for f in self._fields)
@@ -89,4 +95,4 @@ class VTKSeries(Recorder):
         self._frames.append((solver.time, frame.relative_to(self.path.parent).as_posix()))
         # The index names a frame only once every rank has written its piece.
         solver.comm.barrier()
-        on_root(solver.comm, self._write_index)
+        on_root(solver.comm, lambda: write_index(self.path, self._frames))

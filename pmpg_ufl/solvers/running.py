@@ -3,17 +3,15 @@
 import math
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from ..errors import InputError, count, positive
 from ..parallel import anywhere, on_root
+from ..progress import progress_bar
 from ..storage import check_writable
 
 Callbacks = Callable[[Any], Any] | Iterable[Callable[[Any], Any]] | None
@@ -59,7 +57,7 @@ class Run:
         checkpoint: str | os.PathLike | None = None,
         interval: float | None = None,
     ) -> None:
-        self._solver, self._total, self._shown = solver, total, progress and solver.comm.rank == 0
+        self._solver, self._total, self._shown = solver, total, progress
         if checkpoint is None and interval is not None:
             raise InputError("checkpoint_interval needs a file: pass checkpoint='state.h5' too.")
         self._checkpoint, self._saved = checkpoint, True
@@ -79,7 +77,7 @@ class Run:
             if hasattr(callback, "start"):
                 callback.start(self._solver)
         layout = "{elapsed}{postfix}" if self._total is None else _TIMED
-        self._bar = tqdm(total=self._total, bar_format=layout, disable=not (self._shown and sys.stderr.isatty()))
+        self._bar = progress_bar(None, None, self._shown, self._solver.comm, total=self._total, bar_format=layout)
         in_main_thread = threading.current_thread() is threading.main_thread()
         if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             self._previous = signal.signal(signal.SIGINT, self._interrupt)

@@ -1,0 +1,60 @@
+"""Viscosity from noisy velocities behind a step at Re = 100: the paper's estimate beside ours (paper §6)."""
+
+import argparse
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from firedrake import *
+
+import pmpg_ufl as pm
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="the paper's 20 draws at each level of noise")
+draws = 20 if parser.parse_args().full else 3
+
+mesh = pm.polygon_mesh(
+    [(-2, 0.5), (0, 0.5), (0, 0), (12, 0), (12, 1), (-2, 1)],
+    ["wall", "wall", "wall", "outlet", "wall", "inlet"],
+    size=lambda x, y: min(0.04 + 0.08 * np.hypot(x, y - 0.5), 0.1 + 0.05 * max(x - 5, 0)),
+)
+V = VectorFunctionSpace(mesh, "Q", 3)
+u, nu, y = Function(V), 0.005, SpatialCoordinate(mesh)[1]
+bcs = [
+    DirichletBC(V, as_vector([24 * (y - 0.5) * (1 - y), 0]), pm.boundary(mesh, "inlet")),
+    DirichletBC(V, 0, pm.boundary(mesh, "wall")),
+]
+pm.SteadySolver(pm.FlowProblem(u, nu, bcs)).solve()
+
+# The paper's window of 75 cells, and its 65 snapshots.
+axes = {"t": 0.007 * np.arange(65), "y": np.linspace(0.3, 0.7, 11), "x": np.linspace(3, 5, 31)}
+clean = np.moveaxis(pm.probe(u, np.stack(np.meshgrid(axes["x"], axes["y"]), axis=-1)), -1, 0)[:, None]
+speed, rng = np.sqrt(2 * np.mean(clean**2)), np.random.default_rng(0)
+
+
+# The paper's method warns of its own bias, which is what the table shows.
+warnings.filterwarnings("ignore", "The paper's method")
+table = pm.Table(["noise (%)", "paper", "paper's scatter", "ours", "our scatter"])
+for percent in (0, 0.25, 0.5, 1, 2):
+    found = []
+    for _ in range(draws if percent else 1):
+        noisy = clean + percent / 100 * speed * rng.standard_normal((2, 65, 11, 31))
+        data = xr.Dataset({"u": (list(axes), noisy[0]), "v": (list(axes), noisy[1])}, axes)
+        found.append(
+            [pm.estimate_viscosity(data, method=method, progress=False).nu / nu for method in ("paper", "weak")]
+        )
+    table.add(percent, *(float(figure(values)) for values in np.transpose(found) for figure in (np.mean, np.std)))
+table.print(f"Estimate over the true viscosity, {draws} draws. The paper reports 0.9998 clean, and 0.99 ± 0.02 at 1%.")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), width_ratios=(3, 2), layout="constrained")
+pm.plot_streamlines(u, left).set(xlim=(-1, 6), title="The measured window")
+left.add_patch(plt.Rectangle((3, 0.3), 2, 0.4, fill=False, color="r", zorder=3))
+for label, mean, scatter in (("Algorithm 1", "paper", "paper's scatter"), ("ours", "ours", "our scatter")):
+    right.errorbar(
+        table.column("noise (%)"), table.column(mean), table.column(scatter), fmt="o-", capsize=3, label=label
+    )
+right.axhline(1, color="k", linewidth=0.5)
+right.set(xlabel="noise (% of the rms speed)", ylabel="estimate / true viscosity")
+right.legend()
+pm.save_figure(figure, "results/viscosity.png")

@@ -1,0 +1,1 @@
+"""Measured velocity fields, and the viscosity and pressure that they imply."""

@@ -1,0 +1,1 @@
+"""The file formats of PIV programs. Each reader returns a `Record`."""

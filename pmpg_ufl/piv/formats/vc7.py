@@ -1,0 +1,46 @@
+"""DaVis's binary vector files, through LaVision's `lvpyio`."""
+
+import struct
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .record import Record, Unreadable, check_size
+
+_HEADER = struct.Struct("<4h4i")
+
+
+def is_vc7(head: bytes) -> bool:
+    if len(head) < _HEADER.size:
+        return False
+    version, packing, kind, _, *sizes = _HEADER.unpack_from(head)
+    return version == 0 and 0 <= packing < 32 and 1 <= kind <= 5 and min(sizes) > 0
+
+
+def read_vc7(path: Path, head: bytes) -> Record:
+    check_size(*_HEADER.unpack_from(head)[4:])
+    try:
+        import lvpyio
+    except ImportError:
+        raise Unreadable(
+            "a DaVis .vc7 file needs LaVision's reader, which has its own licence: pip install lvpyio. "
+            "Or export the field as text."
+        ) from None
+    # The reader goes by the suffix.
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, "field.vc7")).symlink_to(path.resolve())
+        frames = lvpyio.read_buffer(str(link)).frames
+    if len(frames) != 1 or len(frames[0]) != 1:
+        raise Unreadable("it holds several frames or planes. Export one plane to each file.")
+    frame = frames[0]
+    scales, vectors = frame.scales, frame.as_masked_array()
+    velocity = np.stack([vectors[name].astype(float).filled(np.nan) for name in vectors.dtype.names])
+    x, y = (
+        scale.offset + scale.slope * spacing * (np.arange(count) + 0.5)
+        for scale, spacing, count in zip(
+            (scales.x, scales.y), (frame.grid.x, frame.grid.y), vectors.shape[::-1], strict=True
+        )
+    )
+    units = {"x": scales.x.unit, "y": scales.y.unit} | dict.fromkeys("uvw", scales.i.unit)
+    return Record(x, y, velocity[:, None], None, units, "DaVis", "invalid")

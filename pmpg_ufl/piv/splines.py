@@ -1,0 +1,130 @@
+"""Tensor products of B-splines over a window, and their values at sets of points.
+
+Coefficients are flat, with x varying fastest. An `order` is the pair of derivatives in y and in x.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.interpolate import BSpline
+
+from ..meshes.reference import gauss_rule
+
+Order = tuple[int, int]
+#: ∫ weight × (the test function's derivative) × (the trial function's).
+Product = tuple[Order, Order, np.ndarray]
+
+
+class Axis:
+    def __init__(self, breaks: np.ndarray, degree: int = 5) -> None:
+        self.breaks, self.degree, self.size = breaks, degree, len(breaks) + degree - 1
+        self._basis = BSpline(np.pad(breaks, degree, "edge"), np.eye(self.size), degree)
+        points, weights = gauss_rule(3, 1)
+        #: The quadrature points, their weights, and the length of the interval of each.
+        self.points = (breaks[:-1, None] + np.diff(breaks)[:, None] * points.T).ravel()
+        self.weights = np.outer(np.diff(breaks), weights).ravel()
+        self.widths = np.diff(breaks).repeat(3)
+
+    def table(self, points: np.ndarray, derivative: int) -> np.ndarray:
+        return self._basis(points, derivative)
+
+    def local(self, points: np.ndarray, derivative: int) -> tuple[np.ndarray, np.ndarray]:
+        """The functions that do not vanish at each point, and their values."""
+        first = np.clip(np.searchsorted(self.breaks, points, "right") - 1, 0, len(self.breaks) - 2)
+        functions = first[:, None] + np.arange(self.degree + 1)
+        return functions, np.take_along_axis(self.table(points, derivative), functions, axis=1)
+
+
+class Lattice:
+    """The splines on a grid of points, where every sum splits into one along each axis."""
+
+    def __init__(self, axes: tuple[Axis, Axis], y: np.ndarray, x: np.ndarray) -> None:
+        self._axes, self._shape = axes, (axes[0].size, axes[1].size)
+        self._table = cache(lambda axis, derivative: axes[axis].table((y, x)[axis], derivative))
+
+    def values(self, coefficients: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
+        return self._table(0, order[0]) @ (coefficients.reshape(self._shape) @ self._table(1, order[1]).T)
+
+    def moments(self, values: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
+        """The transpose of `values`."""
+        return (self._table(0, order[0]).T @ values @ self._table(1, order[1])).ravel()
+
+    def matrix(self, products: Iterable[Product]) -> scipy.sparse.dia_array:
+        degree, (ny, nx) = self._axes[0].degree, self._shape
+        shifts = np.arange(-degree, degree + 1)
+
+        def pairs(axis: int, test: int, trial: int) -> np.ndarray:
+            padded = np.pad(self._table(axis, test), ((0, 0), (degree, degree)))
+            neighbours = padded[:, degree + np.arange(self._shape[axis]) - shifts[:, None]]
+            return (neighbours * self._table(axis, trial)[:, None]).reshape(len(padded), -1)
+
+        halves: dict[Order, np.ndarray] = {}
+        for test, trial, weight in products:
+            if weight.any():
+                key = test[0], trial[0]
+                halves[key] = halves.get(key, 0) + weight @ pairs(1, test[1], trial[1])
+        bands = sum(
+            (pairs(0, *key).T @ half for key, half in halves.items()), np.zeros((len(shifts) * ny, len(shifts) * nx))
+        )
+        bands = bands.reshape(len(shifts), ny, len(shifts), nx).swapaxes(1, 2).reshape(-1, ny * nx)
+        offsets, which = np.unique(shifts[:, None] * nx + shifts, return_inverse=True)
+        if len(offsets) < len(bands):
+            bands = (which.ravel() == np.arange(len(offsets))[:, None]) @ bands
+        return scipy.sparse.dia_array((bands, offsets), shape=(ny * nx,) * 2)
+
+
+class Cloud:
+    """The same at scattered points."""
+
+    def __init__(self, axes: tuple[Axis, Axis], y: np.ndarray, x: np.ndarray) -> None:
+        def table(order: Order) -> scipy.sparse.csr_array:
+            (j, down), (i, across) = axes[0].local(y, order[0]), axes[1].local(x, order[1])
+            columns, values = j[:, :, None] * axes[1].size + i[:, None], down[:, :, None] * across[:, None]
+            starts = np.arange(len(x) + 1) * columns[0].size
+            return scipy.sparse.csr_array(
+                (values.ravel(), columns.ravel(), starts), (len(x), axes[0].size * axes[1].size)
+            )
+
+        self._table = cache(table)
+
+    def values(self, coefficients: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
+        return self._table(order) @ coefficients
+
+    def moments(self, values: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
+        return values @ self._table(order)
+
+    def matrix(self, products: Iterable[Product]) -> scipy.sparse.dia_array:
+        parts = [self._table(test).T @ (self._table(trial) * weight[:, None]) for test, trial, weight in products]
+        return sum(parts[1:], parts[0])
+
+
+class Factor:
+    """The Cholesky factor R of a sum of banded matrices, RᵀR."""
+
+    def __init__(self, *matrices: scipy.sparse.sparray) -> None:
+        parts = [part if part.format == "dia" else _diagonals(part) for part in matrices]
+        width = max(part.offsets.max() for part in parts)
+        bands = np.zeros((width + 1, parts[0].shape[0]), order="F")
+        for part in parts:
+            upper = part.offsets >= 0
+            bands[width - part.offsets[upper], : part.data.shape[1]] += part.data[upper]
+        self._bands = scipy.linalg.cholesky_banded(bands, overwrite_ab=True, check_finite=False)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return scipy.linalg.cho_solve_banded((self._bands, False), right, check_finite=False)
+
+    def half_solve(self, right: np.ndarray) -> np.ndarray:
+        """R⁻ᵀ `right`."""
+        return scipy.linalg.lapack.dtbtrs(self._bands, right, trans="T")[0]
+
+
+def _diagonals(matrix: scipy.sparse.sparray) -> scipy.sparse.dia_array:
+    """As `todia`, which warns of more than 100 diagonals."""
+    entries = matrix.tocoo()
+    offsets, rows = np.unique(entries.col - entries.row, return_inverse=True)
+    bands = np.zeros((len(offsets), matrix.shape[1]))
+    bands[rows, entries.col] = entries.data
+    return scipy.sparse.dia_array((bands, offsets), shape=matrix.shape)
