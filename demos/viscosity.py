@@ -15,9 +15,9 @@ parser.add_argument("--full", action="store_true", help="the paper's 20 draws at
 draws = 20 if parser.parse_args().full else 3
 
 mesh = pm.polygon_mesh(
-    [(-2, 0.5), (0, 0.5), (0, 0), (12, 0), (12, 1), (-2, 1)],
+    [(0, 0.5), (2, 0.5), (2, 0), (14, 0), (14, 1), (0, 1)],
     ["wall", "wall", "wall", "outlet", "wall", "inlet"],
-    size=lambda x, y: min(0.04 + 0.08 * np.hypot(x, y - 0.5), 0.1 + 0.05 * max(x - 5, 0)),
+    size=lambda x, y: min(0.04 + 0.08 * np.hypot(x - 2, y - 0.5), 0.1 + 0.05 * max(x - 6, 0)),
 )
 V = VectorFunctionSpace(mesh, "Q", 3)
 u, nu, y = Function(V), 0.005, SpatialCoordinate(mesh)[1]
@@ -48,7 +48,7 @@ for percent in (0, 0.25, 0.5, 1, 2):
 table.print(f"Estimate over the true viscosity, {draws} draws. The paper reports 0.9998 clean, and 0.99 ± 0.02 at 1%.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), width_ratios=(3, 2), layout="constrained")
-pm.plot_streamlines(u, left).set(xlim=(-1, 6), title="The measured window")
+pm.plot_streamlines(u, left).set(xlim=(1, 7), title="The measured window")
 left.add_patch(plt.Rectangle((3, 0.3), 2, 0.4, fill=False, color="r", zorder=3))
 for label, mean, scatter in (("Algorithm 1", "paper", "paper's scatter"), ("ours", "ours", "our scatter")):
     right.errorbar(

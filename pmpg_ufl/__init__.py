@@ -18,15 +18,17 @@ from .adaptation.remesh import interpolate_across, remesh, transfer
 from .adaptation.sizes import equidistribute
 from .analysis.compare import compare
 from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
-from .analysis.probes import Probe, probe
 from .boundaries.conditions import Outflow, Pressure, Slip, Traction
+from .boundaries.moving import Moving, RigidBody
 from .errors import InputError, SolverError
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
+from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
 from .forms.problem import FlowProblem
 from .meshes.curve import curve_mesh
 from .meshes.generate import Circle, generate_mesh, polygon_mesh
 from .meshes.markers import boundary, boundary_names, name_boundaries
+from .meshes.probes import Probe, probe
 from .meshes.read import read_mesh
 from .meshes.summary import mesh_summary
 from .output.history import History
@@ -74,12 +76,15 @@ __all__ = [
     "GaussPoints",
     "History",
     "InputError",
+    "Moving",
     "Outflow",
     "PowerLaw",
     "Pressure",
     "Probe",
+    "RigidBody",
     "SCHEMES",
     "Slip",
+    "Smagorinsky",
     "SolverError",
     "SteadySolver",
     "Table",
@@ -87,6 +92,7 @@ __all__ = [
     "TimeStepper",
     "Traction",
     "VTKSeries",
+    "WALE",
     "adapt",
     "boundary",
     "boundary_names",

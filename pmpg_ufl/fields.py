@@ -33,9 +33,9 @@ def as_field(name: str, value: Any, shape: tuple[int, ...], mesh: fd.MeshGeometr
     return value
 
 
-def function_of(space: Any, val: np.ndarray, name: str | None = None) -> fd.Function:
-    """A `Function` with these owned values. Firedrake's own `val` must cover the halo too."""
-    field = fd.Function(space, name=name)
-    data = field.dat.data_wo
-    data[:] = val.reshape(data.shape)
+def function_of(space: Any, val: np.ndarray, name: str | None = None, nodes: Any = slice(None)) -> fd.Function:
+    """A `Function` with these values at its owned `nodes`. Firedrake's own `val` must cover the halo too."""
+    field = (fd.Cofunction if ufl.duals.is_dual(space) else fd.Function)(space, name=name)
+    data = field.dat.data
+    data[nodes] = val.reshape(-1, *data.shape[1:])
     return field

@@ -12,8 +12,8 @@ from .parallel import anywhere
 class Watch:
     """Compares values rather than version counters, which miss writes through a kept array."""
 
-    def __init__(self, comm: MPI.Comm, expression: Any) -> None:
-        found = [part for item in inputs(expression) for part in item.subfunctions]
+    def __init__(self, comm: MPI.Comm, *expressions: Any) -> None:
+        found = [part for expression in expressions for item in inputs(expression) for part in item.subfunctions]
         self._comm = comm if any(isinstance(item, fd.Function) for item in found) else MPI.COMM_SELF
         self._views = [item.dat.data_ro for item in found]
         self._seen: list[bytes] | None = None

@@ -11,6 +11,7 @@ from ..fields import as_field
 from ..forms.strong import cell_integrals, strong_residual
 from ..parallel import total
 from ..solvers.base import FlowSolver
+from ..taping import untapeable
 
 
 def _sum(values: fd.Function) -> float:
@@ -22,11 +23,13 @@ def _by_cell(solver: FlowSolver) -> fd.Function:
     return cell_integrals(solver.problem, fd.inner(residual, residual) / 2)
 
 
+@untapeable
 def functional_value(solver: FlowSolver) -> float:
     """J, which tends to ½ ∫ |∇p|² dx."""
     return _sum(_by_cell(solver))
 
 
+@untapeable
 def functional_density(solver: FlowSolver) -> fd.Function:
     """J_e / A_e in each cell. It tends to ½ |∇p|², not to zero."""
     density = _by_cell(solver)
@@ -51,6 +54,7 @@ class Gap:
         return self.cross + self.quadratic
 
 
+@untapeable
 def functional_gap(solver: FlowSolver, exact: Any, exact_acceleration: Any = None) -> Gap:
     """How far J is from that of the `exact` velocity, a UFL expression. An unsteady one needs its acceleration too."""
     problem = solver.problem

@@ -16,6 +16,7 @@ from ..internals import bc_expression
 from ..meshes.markers import Boundary, markers, nodes_on
 from ..solvers.base import FlowSolver
 from ..solvers.steady import SteadySolver
+from ..taping import untapeable
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,11 @@ def _enriched(problem: FlowProblem) -> FlowProblem:
     u = fd.Function(V).interpolate(problem.u)
 
     def lifted(expression: Any) -> Any:
-        return None if expression is None else ufl.replace(expression, {problem.u: u})
+        return (
+            ufl.replace(expression, {problem.u: u})
+            if isinstance(expression, (ufl.Form, ufl.core.expr.Expr))
+            else expression
+        )
 
     bcs = []
     for bc in problem.bcs:
@@ -49,7 +54,7 @@ def _enriched(problem: FlowProblem) -> FlowProblem:
             bc = fd.DirichletBC(V if component is None else V.sub(component), data, bc.sub_domain)
         bcs.append(bc)
     rich = FlowProblem(u, lifted(problem.nu), bcs, lifted(problem.body_force), problem.t, stress=problem.stress)
-    rich.convection = problem.convection
+    rich.convection, rich.eddy_viscosity = problem.convection, problem.eddy_viscosity
 
     def lifted_term(name: str, term: Any) -> Any:
         is_built_in = isinstance(getattr(term, "__self__", None), FlowProblem)
@@ -59,9 +64,11 @@ def _enriched(problem: FlowProblem) -> FlowProblem:
     return rich
 
 
+@untapeable
 def force_error(solver: FlowSolver, boundary: Boundary, direction: Any = (1, 0)) -> ForceError:
     """Estimate the error of a steady force, on this mesh's own geometry. It costs one solve of the next degree."""
     problem = solver.problem
+    problem.require_still("force_error")
     if not solver.steady:
         raise InputError("An error bar for a force needs a steady solution.")
     unit = np.array([finite("direction", x) for x in np.ravel(direction)])

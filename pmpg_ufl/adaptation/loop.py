@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, SolverError, count, finite, positive
 from ..fields import function_of
 from ..forms.problem import FlowProblem
+from ..meshes.cells import cell_count, degree_of
 from ..meshes.generate import Size, generate_mesh
 from ..meshes.markers import Boundary
 from ..meshes.outline import Outline
@@ -20,6 +21,7 @@ from ..solvers.base import FlowSolver
 from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
 from ..table import Table
+from ..taping import untapeable
 from .functional import functional_density
 from .goal import force_error
 from .remesh import Geometry, SizeField, transfer
@@ -82,7 +84,7 @@ def _sizes(solver: FlowSolver, estimate: _Estimate, by_density: bool) -> fd.Func
 
 
 def _cells(mesh: fd.MeshGeometry) -> int:
-    return total(mesh.comm, int(mesh.cell_set.size))
+    return total(mesh.comm, cell_count(mesh))
 
 
 def _next_mesh(field: SizeField, geometry: Geometry, degree: int, target: float, budget: float) -> fd.MeshGeometry:
@@ -104,6 +106,7 @@ def _next_mesh(field: SizeField, geometry: Geometry, degree: int, target: float,
     return best
 
 
+@untapeable
 def adapt(
     build: Callable[[fd.MeshGeometry], FlowProblem],
     domain: fd.MeshGeometry | Geometry,
@@ -139,7 +142,7 @@ def adapt(
     budget, cycles = math.inf if max_cells is None else count("max_cells", max_cells), count("cycles", cycles)
     geometry: Geometry
     if isinstance(domain, fd.MeshGeometry):
-        mesh, geometry, degree = domain, Outline(domain), domain.coordinates.ufl_element().degree()
+        mesh, geometry, degree = domain, Outline(domain), degree_of(domain.coordinates)
     elif callable(domain):
         mesh, geometry = generate_mesh(domain, size, degree), domain
     else:
@@ -149,6 +152,7 @@ def adapt(
         problem = build(mesh)
         if not isinstance(problem, FlowProblem) or problem.mesh is not mesh:
             raise InputError("build(mesh) must return a pm.FlowProblem on the mesh that it is given.")
+        problem.require_still("adapt")
         return problem
 
     def solved(problem: FlowProblem, cycle: int) -> FlowSolver:

@@ -6,14 +6,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..analysis.probes import Probe
 from ..errors import InputError
 from ..forms.problem import FlowProblem
+from ..meshes.cells import degree_of, family_of
 from ..meshes.generate import generate_mesh
 from ..meshes.geometry import cell_map, node_positions, point_tree
 from ..meshes.outline import Outline
+from ..meshes.probes import Probe
 from ..parallel import gathered
 from ..solvers.stepper import TimeStepper
+from ..taping import untapeable
 from .sizes import cell_values
 
 Geometry = Callable[[Any], Any]
@@ -85,13 +87,14 @@ class SizeField:
 def remesh(sizes: fd.Function, geometry: Geometry | None = None) -> fd.MeshGeometry:
     """A mesh of quadrilaterals with these DQ0 `sizes`, of the Gmsh `geometry` or else of the old mesh's outline."""
     field = SizeField(sizes)
-    return field.mesh_of(geometry or Outline(field.mesh), field.mesh.coordinates.ufl_element().degree())
+    return field.mesh_of(geometry or Outline(field.mesh), degree_of(field.mesh.coordinates))
 
 
+@untapeable
 def interpolate_across(source: fd.Function, target: fd.Function) -> None:
     """Interpolate onto a continuous field on another mesh of the same domain, whose curved walls differ a little."""
     V = target.function_space()
-    if V.ufl_element().family() != "Q" or source.ufl_shape != target.ufl_shape:
+    if family_of(V) != "Q" or source.ufl_shape != target.ufl_shape:
         raise InputError("The target must be on a continuous Q space of the source's shape.")
     mine = node_positions(V)[: V.node_set.size]
     values = Probe(source.function_space().mesh(), gathered(V.comm, mine), tolerance=0.5)(source)
@@ -99,6 +102,7 @@ def interpolate_across(source: fd.Function, target: fd.Function) -> None:
     target.dat.data_wo[:] = values[first : first + len(mine)]
 
 
+@untapeable
 def transfer(old: FlowProblem, new: FlowProblem) -> None:
     """Give `new` the time of `old`, and the velocity nearest to `old`'s that meets its own constraints."""
     interpolate_across(old.u, new.u)

@@ -5,6 +5,7 @@ import numpy as np
 
 from ..errors import InputError, finite, positive
 from ..fields import function_of
+from ..meshes.cells import degree_of
 from ..meshes.geometry import cell_map
 from ..meshes.reference import gauss_rule
 from ..parallel import anywhere, total
@@ -12,12 +13,12 @@ from ..parallel import anywhere, total
 
 def cell_sizes(mesh: fd.MeshGeometry) -> np.ndarray:
     """The square root of each owned cell's area."""
-    points, weights = gauss_rule(mesh.coordinates.ufl_element().degree() + 1, mesh.topological_dimension)
+    points, weights = gauss_rule(degree_of(mesh.coordinates) + 1, mesh.topological_dimension)
     return (abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights) ** (1 / mesh.topological_dimension)
 
 
 def cell_values(name: str, field: fd.Function) -> np.ndarray:
-    if not isinstance(field, fd.Function) or field.ufl_element().degree() != 0 or field.ufl_shape:
+    if not isinstance(field, fd.Function) or degree_of(field) != 0 or field.ufl_shape:
         raise InputError(f"{name} must be a scalar DQ0 Function.")
     values = field.dat.data_ro
     if anywhere(field.comm, not (np.isfinite(values) & (values >= 0)).all()):

@@ -14,6 +14,7 @@ from ..meshes.markers import all_markers, boundary_names, markers
 from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
 from ..table import Table
+from ..taping import untapeable
 from .fields import divergence_norm, l2_norm, mass_imbalance
 
 
@@ -26,6 +27,7 @@ class Comparison(Table):
         self.pressures: dict[str, fd.Function] = {}
 
 
+@untapeable
 def compare(
     problem: FlowProblem,
     exact: Any = None,
@@ -39,6 +41,7 @@ def compare(
     """
     if not isinstance(problem, FlowProblem):
         raise InputError(f"compare takes a pm.FlowProblem, not a {type(problem).__name__}.")
+    problem.require_still("compare")
     u, mesh, table = problem.u, problem.mesh, Comparison()
     exact = None if exact is None else as_field("The exact velocity", exact, (problem.dim,), mesh)
     if forces is None:

@@ -7,15 +7,17 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError
+from ..meshes.cells import degree_of
 from ..meshes.geometry import node_positions
 from ..parallel import largest, total
 from ..solvers.presets import factorisation
+from ..taping import untapeable
 
 
 def _space_of(u: Any) -> tuple[fd.MeshGeometry, int, Any]:
     if not isinstance(u, fd.Function) or u.ufl_shape != (u.function_space().mesh().geometric_dimension,):
         raise InputError("The velocity must be a Function on a vector space.")
-    mesh, degree = u.function_space().mesh(), u.ufl_element().degree()
+    mesh, degree = u.function_space().mesh(), degree_of(u)
     return mesh, degree, fd.dx(domain=mesh, degree=2 * degree + 1)
 
 
@@ -29,6 +31,7 @@ def vorticity(u: fd.Function) -> fd.Function:
     return result
 
 
+@untapeable
 def stream_function(u: fd.Function) -> fd.Function:
     """The ψ that best fits u = (∂ψ/∂y, −∂ψ/∂x). It is zero at the lower left of the domain."""
     mesh, degree, _ = _space_of(u)
@@ -63,14 +66,16 @@ def l2_norm(expression: Any, u: fd.Function) -> float:
     return float(np.sqrt(fd.assemble(fd.inner(expression, expression) * fd.dx(domain=mesh, degree=2 * degree + 5))))
 
 
+@untapeable
 def divergence_norm(u: fd.Function) -> float:
     """‖div u‖ in L2, which counts what leaks between the enforced points."""
     return l2_norm(fd.div(u), u)
 
 
+@untapeable
 def mass_imbalance(u: fd.Function) -> float:
     """The largest net flux out of one cell."""
     mesh, degree, _ = _space_of(u)
-    dx = fd.dx(domain=mesh, degree=degree + len(u) * mesh.coordinates.ufl_element().degree())
+    dx = fd.dx(domain=mesh, degree=degree + len(u) * degree_of(mesh.coordinates))
     fluxes = fd.assemble(fd.div(u) * fd.TestFunction(fd.FunctionSpace(mesh, "DQ", 0)) * dx)
     return largest(mesh.comm, abs(fluxes.dat.data_ro))

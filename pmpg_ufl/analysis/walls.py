@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from ..errors import InputError, positive
 from ..meshes.chains import boundary_chains
 from ..meshes.markers import Boundary, markers, nodes_on, on_facets
+from ..taping import untapeable
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class WallTraction:
         return 2 * self.shear / positive("speed", speed) ** 2
 
 
+@untapeable
 def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") -> WallTraction:
     """The traction along a boundary in 2D, from the `"multipliers"` or from the `"stress"` of the solution."""
     problem = solver.problem

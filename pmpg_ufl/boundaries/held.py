@@ -6,8 +6,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from ..errors import InputError
+from ..internals import kept_assembly
+from ..meshes.cells import degree_of, surface
 from ..meshes.geometry import node_positions, point_text
 from ..meshes.markers import markers, on_facets
 from ..parallel import anywhere, gathered, largest, total
@@ -23,17 +26,15 @@ ANNOUNCED_CORRECTION = 1e-4
 class HeldNodes:
     """At the owned node `nodes[i]`, the velocity must satisfy `projectors[i] @ u = values[i]`."""
 
-    def __init__(self, V: Any, dirichlet: list[fd.DirichletBC], slips: list[Slip]) -> None:
+    def __init__(self, V: Any, dirichlet: list[fd.DirichletBC], slips: list[Slip], moving: bool) -> None:
         self.space, self.comm = V, V.mesh().comm
         dim = V.value_size
-        self._data = [DirichletData(V, bc) for bc in dirichlet]
+        self.data = [DirichletData(V, bc, moving) for bc in dirichlet]
         self._slip_markers = [marker for wall in slips for marker in markers(V.mesh(), wall.boundary)]
         self.slip = SlipWalls(V, slips) if slips else None
-        groups = [data.nodes for data in self._data] + ([self.slip.nodes] if self.slip else [])
+        groups = [data.nodes for data in self.data] + ([self.slip.nodes] if self.slip else [])
         self.nodes = np.unique(np.concatenate([np.empty(0, int), *groups]))
-        self._slots = [
-            np.ix_(np.searchsorted(self.nodes, data.nodes), np.array(data.components)) for data in self._data
-        ]
+        self._slots = [np.ix_(np.searchsorted(self.nodes, data.nodes), np.array(data.components)) for data in self.data]
 
         self.fixed = np.zeros((len(self.nodes), dim), bool)
         for slots in self._slots:
@@ -45,8 +46,9 @@ class HeldNodes:
         self.flux_correction = 0.0
         self._stale, self._announced = True, False
 
-        ds = fd.ds(domain=V.mesh(), degree=V.ufl_element().degree() + dim * V.mesh().coordinates.ufl_element().degree())
-        areas = fd.assemble(fd.dot(fd.TestFunction(V), fd.FacetNormal(V.mesh())) * ds).dat.data_ro.copy()
+        ds = surface(V.mesh(), degree_of(V) + dim * degree_of(V.mesh().coordinates))
+        self._assemble_areas = kept_assembly(fd.dot(fd.TestFunction(V), fd.FacetNormal(V.mesh())) * ds)
+        areas = self._assemble_areas().copy()
         self._areas = areas[self.nodes]
         scale = max(largest(self.comm, abs(areas)), 0.0)
         self.drop_held(areas)
@@ -66,6 +68,29 @@ class HeldNodes:
         completion[slots] -= inverse @ slip.held @ fixed
         return completion
 
+    def follow_mesh(self) -> None:
+        """Take up a new shape of the mesh."""
+        if self.enclosed:
+            self._areas, self._stale = self._assemble_areas()[self.nodes], True
+
+    def transposed(self, weights: np.ndarray) -> list[tuple[DirichletData, np.ndarray]]:
+        """For each condition, the derivative of `weights`·`values` by its own values."""
+        weights = weights.copy()
+        if self.enclosed:
+            fluxes, squares = abs((self._areas * self.values).sum(axis=1)), (self._areas**2).sum(axis=1)
+            shares = fluxes / np.where(squares > 0, squares, 1) * (self._areas * weights).sum(axis=1)
+            gross, pull, sweep = total(
+                self.comm, np.array([fluxes.sum(), shares.sum(), np.sqrt(squares * (self.values**2).sum(axis=1)).sum()])
+            )
+            weights -= pull / gross * self._areas if gross > 1e-10 * sweep else 0
+        if self._completion is not None:
+            weights = np.einsum("nji,nj->ni", self._completion, weights)
+        parts = []
+        for data, slots in reversed(list(zip(self.data, self._slots, strict=True))):
+            parts.append((data, weights[slots]))
+            weights[slots] = 0
+        return parts
+
     def held_part(self, vectors: np.ndarray) -> np.ndarray:
         """The held directions of vectors that are given at `nodes`."""
         return vectors * self.fixed if self.slip is None else np.einsum("nij,nj->ni", self.projectors, vectors)
@@ -81,15 +106,16 @@ class HeldNodes:
 
     def holding(self, component: int) -> list[Any]:
         """The markers on which this component may feel a reaction."""
-        return [m for data in self._data if component in data.components for m in data.markers] + self._slip_markers
+        return [m for data in self.data if component in data.components for m in data.markers] + self._slip_markers
 
+    @no_annotations
     def refresh(self) -> None:
         """Evaluate the data at the present time; where two conditions meet, the later one wins."""
-        self._stale |= any([data.refresh() for data in self._data])
+        self._stale |= any([data.refresh() for data in self.data])
         if not self._stale:
             return
         values = np.zeros_like(self.values)
-        for data, slots in zip(self._data, self._slots, strict=True):
+        for data, slots in zip(self.data, self._slots, strict=True):
             values[slots] = data.values
         bad = ~np.isfinite(values).all(axis=1)
         if anywhere(self.comm, bad.any()):
@@ -125,10 +151,10 @@ class HeldNodes:
         """Judge the data as written: their values at shared corners are an accident of the mesh."""
         mesh = self.space.mesh()
         velocity = [0.0] * self.space.value_size
-        for data, inside in zip(self._data, self._facets, strict=True):
+        for data, inside in zip(self.data, self._facets, strict=True):
             for i in data.components:
                 velocity[i] = fd.conditional(inside > 0.5, data.component(i), velocity[i])
-        flux = fd.assemble(fd.dot(fd.as_vector(velocity), fd.FacetNormal(mesh)) * fd.ds(domain=mesh, degree=19))
+        flux = fd.assemble(fd.dot(fd.as_vector(velocity), fd.FacetNormal(mesh)) * surface(mesh, 19))
         if abs(flux) > REFUSED_IMBALANCE * gross:
             raise InputError(
                 f"The domain is closed, but its boundary data give a net {'outflow' if flux > 0 else 'inflow'}: "
@@ -137,4 +163,4 @@ class HeldNodes:
 
     @cached_property
     def _facets(self) -> list[Any]:
-        return [on_facets(self.space.mesh(), data.markers) for data in self._data]
+        return [on_facets(self.space.mesh(), data.markers) for data in self.data]

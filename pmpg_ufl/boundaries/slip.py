@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError
+from ..meshes.cells import degree_of, surface
 from ..meshes.markers import markers, nodes_on, on_facets
 from ..parallel import anywhere
 from .conditions import Slip
@@ -16,10 +17,10 @@ class SlipWalls:
 
     def __init__(self, V: Any, walls: list[Slip]) -> None:
         mesh = V.mesh()
-        dim, degree = mesh.geometric_dimension, V.ufl_element().degree()
+        dim, degree = mesh.geometric_dimension, degree_of(V)
         n = fd.FacetNormal(mesh)
         # Exact for these integrands, so that the wall lets no mass through.
-        ds = fd.ds(domain=mesh, degree=degree + dim * mesh.coordinates.ufl_element().degree())
+        ds = surface(mesh, degree + dim * degree_of(mesh.coordinates))
         on_wall = on_facets(mesh, [marker for wall in walls for marker in markers(mesh, wall.boundary)])
         w, tensor = fd.TestFunction(V), fd.TestFunction(fd.TensorFunctionSpace(mesh, "Q", degree))
         normals = fd.assemble(on_wall * fd.dot(n, w) * ds).dat.data_ro

@@ -11,6 +11,7 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 
 from ..errors import InputError
+from ..meshes.cells import degree_of
 from ..meshes.reference import gauss_rule
 
 
@@ -42,10 +43,10 @@ class GaussPoints(Constraint):
     """div v = 0 at the k×k Gauss points of each Q_k cell: the default."""
 
     def space(self, V: Any) -> Any:
-        return fd.FunctionSpace(V.mesh(), "DQ", V.ufl_element().degree() - 1, variant="spectral")
+        return fd.FunctionSpace(V.mesh(), "DQ", degree_of(V) - 1, variant="spectral")
 
     def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), degree=2 * V.ufl_element().degree() - 1)
+        return q * value * fd.dx(domain=V.mesh(), degree=2 * degree_of(V) - 1)
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ class TaylorHood(Constraint):
     pointwise = False
 
     def space(self, V: Any) -> Any:
-        return fd.FunctionSpace(V.mesh(), "Q", V.ufl_element().degree() - 1)
+        return fd.FunctionSpace(V.mesh(), "Q", degree_of(V) - 1)
 
     def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), degree=2 * V.ufl_element().degree() + 1)
+        return q * value * fd.dx(domain=V.mesh(), degree=2 * degree_of(V) + 1)
 
 
 def _diagonal(s: float) -> list[tuple[float, float]]:
@@ -111,7 +112,7 @@ class Collocation(Constraint):
     def simplified(self, V: Any) -> Constraint:
         if self.points.shape[1] != V.value_size:
             raise InputError(f"On this mesh each collocation point needs {V.value_size} coordinates.")
-        gauss = 2 * gauss_rule(V.ufl_element().degree(), V.value_size)[0] - 1
+        gauss = 2 * gauss_rule(degree_of(V), V.value_size)[0] - 1
         if len(gauss) == len(self.points) and abs(gauss[:, None] - self.points).max(axis=2).min(axis=1).max() < 1e-12:
             return GaussPoints()
         return self

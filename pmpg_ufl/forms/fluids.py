@@ -70,6 +70,10 @@ class Fluid:
         rate = fd.variable(ufl.as_ufl(rate))
         return fd.diff(self.potential(rate, **self.parameters), rate) / rate
 
+    def viscosity_at(self, rate: float) -> float:
+        """The same as a number, which must be positive."""
+        return positive(f"The viscosity of {self} at a shear rate of {rate:g}", self.viscosity(fd.Constant(rate))(()))
+
 
 class PowerLaw(Fluid):
     """ν = K γ^(n − 1), which levels off below the shear rate `min_rate`."""

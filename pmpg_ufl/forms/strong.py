@@ -56,7 +56,7 @@ def error_indicator(problem: FlowProblem, pressure: fd.Function, acceleration: A
     """‖R + ∇p‖ in each cell, over the stiffness of the finest wave that the cell holds: its L2 velocity error."""
     volumes = cell_integrals(problem, 1).dat.data_ro
     waves = 2.5 * (problem.degree + 1) / volumes ** (1 / problem.dim)
-    viscosity = cell_integrals(problem, problem.nu).dat.data_ro / volumes
+    viscosity = cell_integrals(problem, problem.viscosity).dat.data_ro / volumes
     speeds = cell_norms(problem, problem.u) / np.sqrt(volumes)
     residuals = cell_norms(problem, strong_residual(problem, acceleration) + fd.grad(pressure))
     # Viscosity sets that stiffness, except in cells whose Péclet number is far above one.

@@ -10,6 +10,11 @@ def convection(u: Any, carrier: Any = None) -> Any:
     return fd.dot(fd.grad(u), u if carrier is None else carrier)
 
 
+def skew_convection(u: Any) -> Any:
+    """N = (u·∇)u + ½ (div u) u, which does no work inside the domain although div u is not zero between the rows."""
+    return convection(u) + 0.5 * fd.div(u) * u
+
+
 def inertia(imbalance: Any, sigma: Any) -> Any:
     """|a + N − f|² / 2σ, with σ = β / Δt."""
     return fd.inner(imbalance, imbalance) / (2 * sigma)
@@ -26,3 +31,4 @@ def symmetric_dissipation(gradient: Any, nu: Any) -> Any:
 
 
 DISSIPATIONS = {"laplacian": laplacian_dissipation, "symmetric": symmetric_dissipation}
+CONVECTIONS = {"advective": convection, "skew": skew_convection}

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..parallel import gathered
-from .geometry import cell_map, cell_nodes, point_tree
+from .cells import cell_nodes
+from .geometry import cell_map, point_tree
 from .reference import node_grid, reference_nodes
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import InputError, count
 from ..parallel import anywhere
-from .geometry import cell_nodes, node_positions, refuse_tangled
+from .cells import cell_nodes, family_of
+from .geometry import node_positions, refuse_tangled
 from .markers import markers, nodes_on
 from .reference import lattice, node_grid, reference_nodes
 
@@ -21,7 +22,7 @@ def curve_mesh(
 
     `shapes` maps a boundary to a function from an array of points to the nearest true ones, such as a `Circle`.
     """
-    if mesh.coordinates.ufl_element().family() != "Q" or mesh.extruded:
+    if family_of(mesh.coordinates) != "Q" or mesh.extruded:
         raise InputError("curve_mesh needs a mesh of quadrilaterals or hexahedra that is not periodic or extruded.")
     V = fd.VectorFunctionSpace(mesh, "Q", count("degree", degree))
     dim, positions = V.value_size, node_positions(V)

@@ -9,12 +9,8 @@ from scipy.spatial import KDTree
 from ..errors import InputError
 from ..internals import add_up_halos, node_lines
 from ..parallel import anywhere, gathered, largest, smallest
+from .cells import cell_nodes, degree_of
 from .reference import lattice, node_grid, reference_nodes, tabulate
-
-
-def cell_nodes(V: Any) -> np.ndarray:
-    """The nodes of each cell that this rank owns."""
-    return V.cell_node_map().values
 
 
 def cell_map(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +31,7 @@ def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
 def node_positions(V: Any) -> np.ndarray:
     """Where each node of `V` lies, halo included."""
     mesh = V.mesh()
-    positions = fd.Function(fd.VectorFunctionSpace(mesh, "Q", V.ufl_element().degree()))
+    positions = fd.Function(fd.VectorFunctionSpace(mesh, "Q", degree_of(V)))
     positions.dat.data_with_halos[cell_nodes(V)] = cell_map(mesh, reference_nodes(V))[0]
     return positions.dat.data_ro_with_halos.copy()
 
@@ -78,12 +74,18 @@ def point_text(point: Any) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
+def facet_middles(V: Any) -> tuple[list[tuple[int, int]], np.ndarray]:
+    """A cell's facets as (axis, side), and for each owned cell the node of a Q2 space in the middle of each."""
+    dim = V.mesh().topological_dimension
+    sides = [(axis, side) for axis in range(dim) for side in (0, 1)]
+    return sides, cell_nodes(V)[:, [node_grid(V).take(-side, axis)[(1,) * (dim - 1)] for axis, side in sides]]
+
+
 def _folded(mesh: fd.MeshGeometry) -> np.ndarray:
     """Which cells lie on the same side of a facet as their neighbour does."""
     dim = mesh.topological_dimension
     sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2))
-    V, sides = sums.function_space(), [(axis, side) for axis in range(dim) for side in (0, 1)]
-    middles = cell_nodes(V)[:, [node_grid(V).take(-side, axis)[(1,) * (dim - 1)] for axis, side in sides]]
+    sides, middles = facet_middles(sums.function_space())
     inverses = np.linalg.inv(cell_map(mesh, np.array([np.insert([0.5] * (dim - 1), a, s) for a, s in sides]))[1])
     normals = np.stack([(2 * side - 1) * inverses[:, i, axis] for i, (axis, side) in enumerate(sides)], axis=1)
     np.add.at(sums.dat.data_with_halos, middles, normals / np.linalg.norm(normals, axis=2, keepdims=True))

@@ -11,7 +11,8 @@ import firedrake as fd
 import numpy as np
 
 from ..internals import node_lines
-from .geometry import cell_nodes, point_tree
+from .cells import cell_nodes
+from .geometry import point_tree
 from .reference import tabulate
 
 

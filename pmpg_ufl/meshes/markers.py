@@ -22,7 +22,7 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
     """Give names to markers, as in `{1: "inlet", 2: "outlet"}`."""
     for marker, name in names.items():
         markers(mesh, marker)
-        if not isinstance(name, str) or name in ("", EVERYWHERE):
+        if not isinstance(name, str) or name in ("", *everywhere(mesh)):
             raise InputError(f"{name!r} cannot be the name of boundary {marker}.")
     plex, owned = mesh.topology_dm, mesh.cell_closure[: mesh.cell_set.size, -1]
     for marker, name in (boundary_names(mesh) | dict(names)).items():
@@ -57,24 +57,30 @@ def all_markers(mesh: fd.MeshGeometry) -> list[int]:
     return [int(marker) for marker in mesh.exterior_facets.unique_markers]
 
 
+def everywhere(mesh: fd.MeshGeometry) -> Markers:
+    """The whole boundary. On an extruded mesh, Firedrake's "on_boundary" is its sides alone."""
+    return (EVERYWHERE, "bottom", "top") if mesh.extruded and not mesh.extruded_periodic else (EVERYWHERE,)
+
+
 def markers(mesh: fd.MeshGeometry, where: Boundary) -> Markers:
-    """The markers of one or several boundaries, or `("on_boundary",)`."""
+    """The markers of one or several boundaries, or those of `everywhere`."""
     wanted: list[Any] = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     known, names = all_markers(mesh), boundary_names(mesh)
     found: list[Any] = []
+    whole = everywhere(mesh)
     for item in wanted or [None]:
         if isinstance(item, str):
-            matches: list[Any] = [item] if item == EVERYWHERE else [m for m, name in names.items() if name == item]
+            matches: list[Any] = [item] if item in whole else [m for m, name in names.items() if name == item]
         else:
             matches = [int(item)] if isinstance(item, Integral) and int(item) in known else []
         if not matches:
-            listing = ", ".join(f"{m} ({names[m]!r})" if m in names else str(m) for m in known)
+            listing = ", ".join(f"{m} ({names[m]!r})" if m in names else str(m) for m in [*known, *whole[1:]])
             raise InputError(
                 f"The mesh has no boundary {item!r}. Its boundaries are: {listing or 'none'}; "
                 f"{EVERYWHERE!r} means the whole of it."
             )
         found += matches
-    return (EVERYWHERE,) if EVERYWHERE in found else tuple(dict.fromkeys(found))
+    return whole if EVERYWHERE in found else tuple(dict.fromkeys(found))
 
 
 def boundary(mesh: fd.MeshGeometry, where: Boundary) -> Any:

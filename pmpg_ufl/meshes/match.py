@@ -4,7 +4,8 @@ import firedrake as fd
 import numpy as np
 
 from ..parallel import anywhere, total
-from .geometry import cell_map, cell_nodes, point_tree, shortest_edge
+from .cells import cell_nodes
+from .geometry import cell_map, point_tree, shortest_edge
 from .reference import reference_nodes
 
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from ..parallel import largest, smallest, total
 from ..table import Table
+from .cells import degree_of, surface
 from .geometry import cell_map, shortest_edge
 from .markers import EVERYWHERE, all_markers, boundary_names, on_facets
 from .reference import gauss_rule, lattice
@@ -12,7 +13,7 @@ from .reference import gauss_rule, lattice
 
 def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
     """One table of the cells and their quality, and one of the boundaries."""
-    comm, dim, degree = mesh.comm, mesh.topological_dimension, mesh.coordinates.ufl_element().degree()
+    comm, dim, degree = mesh.comm, mesh.topological_dimension, degree_of(mesh.coordinates)
     points, weights = gauss_rule(2 * degree, dim)
     volumes = abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights
     positions, jacobians = cell_map(mesh, lattice(np.linspace(0, 1, degree + 1), dim))
@@ -30,7 +31,7 @@ def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
     )
 
     boundaries = Table(["boundary", "name", "length" if dim == 2 else "area"])
-    ds, names = fd.ds(domain=mesh, degree=4 * degree), boundary_names(mesh)
+    ds, names = surface(mesh, 4 * degree), boundary_names(mesh)
     for marker in all_markers(mesh):
         size = fd.assemble(on_facets(mesh, [marker]) * ds)
         boundaries.add(marker, names.get(marker), f"{size:.9g}" if size else "inside the mesh")

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.probes import Probe
 from ..errors import InputError, finite
 from ..meshes.markers import markers
+from ..meshes.probes import Probe
 from ..parallel import on_root
 from ..storage import check_writable, replacing
+from ..taping import refuse_taping
 from .recorder import Recorder
 
 
@@ -49,6 +50,7 @@ class History(Recorder):
         return len(self._numbers) // max(len(self.columns), 1)
 
     def __getitem__(self, name: str | int) -> np.ndarray:
+        refuse_taping("the figures of a History")
         table = np.array(self._numbers).reshape(len(self), len(self.columns))
         if str(name) in self.columns:
             return table[:, self.columns.index(str(name))]

@@ -8,18 +8,19 @@ import firedrake as fd
 import numpy as np
 
 from ..analysis.fields import stream_function
-from ..analysis.probes import probe
 from ..errors import InputError
 from ..internals import node_lines
-from ..meshes.geometry import cell_map, cell_nodes
+from ..meshes.cells import cell_name, cell_nodes, degree_of, family_of
+from ..meshes.geometry import cell_map, facet_middles
 from ..meshes.markers import EVERYWHERE, all_markers, boundary_names, nodes_on
-from ..meshes.reference import lattice, node_grid, tabulate
+from ..meshes.probes import probe
+from ..meshes.reference import lattice, tabulate
 from ..parallel import gathered, on_root
 from ..storage import check_writable
 
 
 def _axes(ax: Any, mesh: fd.MeshGeometry | None = None, **kind: Any) -> Any:
-    if mesh is not None and (mesh.ufl_cell().cellname != "quadrilateral" or mesh.geometric_dimension != 2):
+    if mesh is not None and (cell_name(mesh) != "quadrilateral" or mesh.geometric_dimension != 2):
         raise InputError("Only plane meshes of quadrilaterals can be drawn. For 3D, use pm.VTKSeries and ParaView.")
     if ax is None:
         import matplotlib.pyplot as plt
@@ -35,10 +36,10 @@ def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
     from matplotlib.tri import Triangulation
 
     V = field.function_space()
-    if V.ufl_element().family() not in ("Q", "DQ"):
+    if family_of(V) not in ("Q", "DQ"):
         raise InputError("Only fields on Q or DQ spaces can be drawn. Interpolate this one first.")
     mesh = V.mesh()
-    n = 1 + 2 * max(V.ufl_element().degree(), mesh.coordinates.ufl_element().degree())
+    n = 1 + 2 * max(degree_of(V), degree_of(mesh.coordinates))
     points = lattice(np.linspace(0, 1, n), 2)
     nodal = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[cell_nodes(V)]
     values = gathered(mesh.comm, tabulate(node_lines(V), points)[0].T @ nodal).reshape(-1, V.value_size)
@@ -90,16 +91,14 @@ def plot_profile(
 
 def _facet_lines(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The edges of the owned cells as polylines, and for each its middle node of Q2. In 3D, one loop for each face."""
-    dim, along = mesh.topological_dimension, np.linspace(0, 1, 1 + mesh.coordinates.ufl_element().degree() ** 2)
+    dim, along = mesh.topological_dimension, np.linspace(0, 1, 1 + degree_of(mesh.coordinates) ** 2)
     path = along[:, None]
     if dim == 3:
         zero, one = np.zeros_like(along), np.ones_like(along)
         path = np.column_stack([np.r_[along, one, along[::-1], zero], np.r_[zero, along, one, along[::-1]]])
-    V = fd.FunctionSpace(mesh, "Q", 2)
-    sides = [(axis, side) for axis in range(dim) for side in (0, 1)]
+    sides, middles = facet_middles(fd.FunctionSpace(mesh, "Q", 2))
     lines = [cell_map(mesh, np.insert(path, axis, side, axis=1))[0] for axis, side in sides]
-    middles = [cell_nodes(V)[:, node_grid(V).take(-side, axis)[(1,) * (dim - 1)]] for axis, side in sides]
-    return np.concatenate(lines), np.concatenate(middles)
+    return np.concatenate(lines), middles.T.ravel()
 
 
 def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
@@ -107,7 +106,7 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
     from matplotlib.collections import LineCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-    solid = mesh.ufl_cell().cellname == "hexahedron"
+    solid = cell_name(mesh) == "hexahedron"
     ax = _axes(ax, None if solid else mesh) if ax is not None or not solid else _axes(None, projection="3d")
     (lines, middles), V, names = _facet_lines(mesh), fd.FunctionSpace(mesh, "Q", 2), boundary_names(mesh)
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from pyadjoint import no_annotations
+
 from ..solvers.running import Schedule
 
 
@@ -22,6 +24,7 @@ class Recorder:
     def _record(self, solver: Any) -> None:
         raise NotImplementedError
 
+    @no_annotations
     def __call__(self, solver: Any) -> None:
         now = solver.time
         if solver.restored is not self._restored:

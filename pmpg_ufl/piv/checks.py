@@ -31,9 +31,8 @@ def check_field(equations: Equations) -> bool:
         fit.rest - (1.3 + 6 / np.sqrt(len(power) * len(fit.psi))) * power.mean() > 1e-4 * fit.variance
         or fit.rest > 0.15 * fit.variance
     ):
-        _warn(
-            f"The flow is not resolved, or is very noisy: a smooth field misses {np.sqrt(fit.rest / fit.variance):.0%} of it."
-        )
+        missed = np.sqrt(fit.rest / (fit.variance + 1e-300))
+        _warn(f"The flow is not resolved, or is very noisy: a smooth field misses {missed:.0%} of it.")
     return True
 
 

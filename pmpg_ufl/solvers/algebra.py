@@ -65,5 +65,17 @@ def own_block(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     starts, columns, values = matrix.getValuesCSR()
     kept = np.flatnonzero(values)
+    if matrix.comm.size == 1 and len(kept) == len(values):
+        return matrix.duplicate(copy=True)
     csr = np.searchsorted(kept, starts).astype(starts.dtype), columns[kept], values[kept]
     return PETSc.Mat().createAIJ(matrix.getSizes(), matrix.getBlockSizes(), csr=csr, comm=matrix.comm)
+
+
+def for_each_component(matrix: PETSc.Mat, dim: int) -> PETSc.Mat:
+    """A scalar matrix, acting on every component of a vector field."""
+    (rows, _), (columns, size) = matrix.getSizes()
+    scalar = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(rows, size))[np.arange(rows).repeat(dim)]
+    scalar.indices *= dim
+    scalar.indices += np.tile(np.arange(dim, dtype=np.int8), rows).repeat(np.diff(scalar.indptr))
+    csr = scalar.indptr.astype(PETSc.IntType), scalar.indices.astype(PETSc.IntType, copy=False), scalar.data
+    return PETSc.Mat().createAIJ(((dim * rows, None), (dim * columns, None)), dim, csr=csr, comm=matrix.comm)

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
-from pyadjoint import annotate_tape
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..errors import InputError, finite
 from ..fields import function_of
@@ -17,8 +17,11 @@ from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem
 from ..forms.strong import error_indicator
 from ..internals import writer
+from ..meshes.coupling import point_map
+from ..meshes.geometry import node_positions
 from ..meshes.markers import Boundary, markers
-from ..parallel import largest, total
+from ..parallel import anywhere, gathered, largest, total
+from ..taping import linear_field, linear_values, refuse_taping, untapeable
 from ..watch import Watch
 from . import checkpoint, presets
 from .algebra import Product
@@ -36,6 +39,7 @@ DIVERGENCE_TOLERANCE = 1e-10
 class FlowSolver:
     steady: bool
 
+    @no_annotations
     def __init__(
         self, problem: FlowProblem, solver_parameters: Any, options_prefix: str | None, divergence_tolerance: float
     ) -> None:
@@ -45,8 +49,9 @@ class FlowSolver:
         self._tolerance = finite("divergence_tolerance", divergence_tolerance)
         if self._tolerance < 0:
             raise InputError(f"divergence_tolerance must not be negative; 0 asks for round-off. Got {self._tolerance}.")
+        default = presets.default(problem.space.dim(), problem.dim, self.steady, presets.memory(self.comm))
         self.parameters = presets.resolve(
-            solver_parameters, "direct", self.steady, problem.constraint.pointwise, self.comm.size == 1
+            solver_parameters, default, self.steady, problem.constraint.pointwise, self.comm.size == 1
         )
         self._options = OptionsManager(self.parameters, options_prefix, default_prefix="pmpg")
         self.options_prefix = self._options.options_prefix
@@ -55,6 +60,9 @@ class FlowSolver:
         self._coordinates.changed()
         problem.held.refresh()
         self._rows = DivergenceRows(problem)
+        self._shape = problem.motion and problem.motion.version
+        #: The velocity, multipliers and reactions of the last solve, if it was taped.
+        self._taped: tuple[Any, ...] = ()
         self._set_velocity, self._set_time = writer(problem.u), writer(problem.t)
         self._clock, self._velocity = problem.t.dat.data_ro, problem.u.dat.data_ro
         self._p: np.ndarray | None = None
@@ -97,20 +105,33 @@ class FlowSolver:
     def _follow_problem(self) -> None:
         """Take up what the user has changed in the problem since the last solve."""
         problem = self.problem
-        if annotate_tape():
-            raise InputError("These solvers cannot be taped by firedrake.adjoint. Solve under stop_annotating().")
-        if self._coordinates.changed():
+        if problem.motion is not None:
+            refuse_taping("a moving mesh")
+            moved = anywhere(
+                self.comm, (problem.mesh.coordinates.dat.data_ro != problem.motion.first + problem.motion.shift).any()
+            )
+        else:
+            moved = self._coordinates.changed()
+        if moved:
             self._coordinates.forget()
-            raise InputError("The mesh has moved since this solver was made. Make a new FlowProblem and solver.")
-        definition = (problem.nu, problem.body_force, problem.convection, problem.stress, *problem.terms.values())
-        if list(map(id, definition)) != list(map(id, self._definition)):
-            problem.check_fields()
-            self._new_forms()
+            raise InputError(
+                "The mesh has moved since this solver was made. Use pm.Moving, or a new FlowProblem and solver."
+            )
+        if list(map(id, problem.definition())) != list(map(id, self._definition)):
+            with stop_annotating():
+                problem.check_fields()
+                self._new_forms()
             self._loads.clear()
-            self._definition = (problem.nu, problem.body_force, *definition[2:])
+            self._definition = problem.definition()
 
+    @no_annotations
     def _follow_boundary(self) -> LinearSolver:
         """Evaluate the boundary data, and return the linear solver whose rows suit them."""
+        motion = self.problem.motion
+        if motion is not None and motion.version != self._shape:
+            self._shape = motion.version
+            for part in (self.problem.held, self._rows, self._linear):
+                part.follow_mesh()
         self.problem.held.refresh()
         self._rows.follow_data()
         if self._rows.version != self._linear.kkt.version:
@@ -119,7 +140,7 @@ class FlowSolver:
 
     def _publish(self, u: np.ndarray, p: np.ndarray | None, reactions: np.ndarray | None) -> None:
         self._set_velocity(u)
-        self._p, self._reactions = p, reactions
+        self._p, self._reactions, self._taped = p, reactions, ()
 
     def _require_solution(self) -> np.ndarray:
         if self._reactions is None:
@@ -159,7 +180,22 @@ class FlowSolver:
     def pressure(self) -> fd.Function:
         """The pressure over the density, as a new `Function`. In a closed domain its mean is zero."""
         self._require_solution()
-        multipliers = function_of(self._rows.space, val=np.array(self._p))
+        if annotate_tape():
+            return linear_field(
+                self._taped_output(1), lambda p: self._pressure(p.dat.data_ro), self._pressure_transposed
+            )
+        return self._pressure(np.array(self._p))
+
+    def _taped_output(self, index: int) -> fd.Function:
+        if not self._taped:
+            refuse_taping("the results of a solve that was not taped")
+        return self._taped[index]
+
+    def _pressure_transposed(self, adjoint: fd.Cofunction) -> fd.Cofunction:
+        return function_of(self._rows.space.dual(), self._rows.smooth_transposed(adjoint.dat.data_ro))
+
+    def _pressure(self, values: np.ndarray) -> fd.Function:
+        multipliers = function_of(self._rows.space, val=values)
         self._rows.smooth(multipliers.dat.data)
         pressure = self.problem.constraint.pressure(self.problem.space, multipliers)
         pressure.rename("pressure")
@@ -173,8 +209,19 @@ class FlowSolver:
 
     def force(self, boundary: Boundary) -> np.ndarray:
         """The force of the fluid on a boundary, over the density, from the multipliers."""
-        return total(self.comm, self._load(boundary)[1].sum(axis=0))
+        with stop_annotating():
+            load, forces = self._load(boundary)
+        if not annotate_tape():
+            return total(self.comm, forces.sum(axis=0))
+        if not load.is_plain():
+            refuse_taping("the force on a boundary that meets another, has a traction, or slides")
+        return linear_values(
+            self._taped_output(2),
+            lambda reactions: total(self.comm, reactions.dat.data_ro[load.nodes].sum(axis=0)),
+            lambda weights: function_of(self.problem.space.dual(), weights, nodes=load.nodes),
+        )
 
+    @untapeable
     def torque(self, boundary: Boundary, centre: Any = None) -> Any:
         """The fluid's torque on a boundary about `centre`, or the origin: a number in 2D, anticlockwise."""
         dim = self.problem.dim
@@ -186,37 +233,60 @@ class FlowSolver:
         spin = moment - moment.T
         return float(spin[0, 1]) if dim == 2 else spin[[1, 2, 0], [2, 0, 1]]
 
-    def nodal_forces(self, boundary: Boundary) -> fd.Cofunction:
-        """The fluid's force at each node of a boundary, and zero elsewhere."""
-        load, forces = self._load(boundary)
-        result = fd.Cofunction(self.problem.space.dual(), name="force")
-        result.dat.data[load.nodes] = forces
-        return result
+    @untapeable
+    def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
+        """The fluid's force at each node of a boundary, and zero elsewhere.
+
+        With the vector `space` of a solid, it is the load on that which does the same work. The solid's mesh must lie
+        along the boundary as it was before any motion.
+        """
+        problem, (load, forces) = self.problem, self._load(boundary)
+        if space is None:
+            return function_of(problem.space.dual(), forces, "force", load.nodes)
+        if getattr(space, "value_shape", None) != (problem.dim,):
+            raise InputError("The solid's space must be a vector space with one component for each axis.")
+        with self._at_rest():
+            points = gathered(self.comm, node_positions(problem.space)[load.nodes])
+        return point_map(space.mesh(), points).spread(gathered(self.comm, forces), space)
 
     def acceleration(self) -> fd.Function | None:
         """∂u/∂t, or None in a steady state."""
         return None
 
+    @untapeable
     def error_indicator(self) -> fd.Function:
         """An estimate of the velocity's L2 error in each cell, as a DQ0 function."""
         return error_indicator(self.problem, self.pressure(), self.acceleration())
 
+    @no_annotations
     def save(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
         """Write a checkpoint, with any further named `fields`. A file that is there stays whole until this one is."""
-        checkpoint.save(path, self.problem, self._rows, self._snapshot(), fields)
+        snapshot = self._snapshot()
+        with self._at_rest():
+            checkpoint.save(path, self.problem, self._rows, snapshot, fields)
 
+    def _at_rest(self) -> Any:
+        return nullcontext() if self.problem.motion is None else self.problem.motion.at_rest()
+
+    @untapeable
     def restore(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
         """Go on from a checkpoint on this mesh, however it is partitioned. `fields` are filled by name."""
-        snapshot = checkpoint.load(path, self.problem, self._rows, fields)
+        with self._at_rest():
+            snapshot = checkpoint.load(path, self.problem, self._rows, fields)
         newest = snapshot.states[0]
         self._set_time(newest.t)
         self._publish(newest.u, newest.p, newest.reactions)
+        if (motion := self.problem.motion) is not None and newest.shift is not None:
+            motion.place(newest.shift)
         self._resume(snapshot)
         self.restored = Restored(newest.t)
 
+    @no_annotations
     def max_divergence(self) -> float:
         """The largest |div u| over the enforced points. Taylor–Hood has none, and is sampled at the Gauss points."""
         problem = self.problem
+        if problem.motion is not None:
+            self._follow_boundary()
         if problem.constraint.pointwise:
             values = Product(self._rows.matrix)(problem.u.dat.data_ro) / self._rows.weights
         else:

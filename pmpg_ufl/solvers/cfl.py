@@ -4,8 +4,9 @@ import firedrake as fd
 import numpy as np
 
 from ..forms.problem import FlowProblem
-from ..internals import add_up_halos
-from ..meshes.geometry import cell_map, cell_nodes, shortest_edge
+from ..internals import add_up_halos, kept_interpolation
+from ..meshes.cells import cell_nodes
+from ..meshes.geometry import cell_map, shortest_edge
 from ..meshes.reference import reference_nodes
 from ..parallel import largest, top_speed
 from .algebra import scatter_blocks
@@ -25,12 +26,21 @@ class CrossingRate:
     """How many cells the fastest particle crosses in unit time; times Δt, that is the CFL number.
 
     By cell, it is the sum of the speeds along the cell's own axes. Otherwise it is the paper's |u|_max / h_min.
-    Speeds that a Dirichlet condition gives count `inlet_weight` times.
+    Speeds are taken against the mesh. Those that a Dirichlet condition gives count `inlet_weight` times.
     """
 
     def __init__(self, problem: FlowProblem, by_cell: bool, inlet_weight: float) -> None:
         self._comm, self._dim, self._to_reference = problem.mesh.comm, problem.dim, None
-        if not by_cell:
+        self._problem, self._by_cell, self._inlet_weight = problem, by_cell, inlet_weight
+        self._measure()
+        if (motion := problem.motion) is not None:
+            cells = np.arange(problem.mesh.cell_set.size)
+            self._mesh_velocity = kept_interpolation(motion.velocity, fd.Function(problem.space), cells)
+
+    def _measure(self) -> None:
+        problem, inlet_weight = self._problem, self._inlet_weight
+        self._shape = problem.motion and problem.motion.version
+        if not self._by_cell:
             self._edge = shortest_edge(problem.mesh)
             return
         V, dim = problem.space, problem.dim
@@ -51,6 +61,10 @@ class CrossingRate:
         self._to_reference = scatter_blocks(inverses, rows, columns, (rows.size, V.node_set.total_size * dim))
 
     def __call__(self, u: np.ndarray) -> float:
+        if (motion := self._problem.motion) is not None:
+            u = u - self._mesh_velocity()
+            if motion.version != self._shape:
+                self._measure()
         if self._to_reference is None:
             return top_speed(self._comm, u) / self._edge
         if self._comm.size > 1:

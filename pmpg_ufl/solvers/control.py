@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import positive
 from ..forms.problem import FlowProblem
 from ..meshes.geometry import diameter
-from ..parallel import largest, rms, total
+from ..parallel import largest, rms, top_speed, total
 from .cfl import CrossingRate, fastest_wave, substep_cfl
 
 # Automatic steps of order 2 and 3 keep the error of their prediction under this share of the velocity.
@@ -45,13 +45,19 @@ class StepControl:
         if substep:
             default = substeps * substep_cfl(problem.degree)
         self.cfl = default if cfl is None else positive("cfl", cfl)
-        surface = fd.assemble(fd.Constant(1.0) * problem.ds)
+        area = fd.assemble(fd.Constant(1.0) * problem.ds)
         #: The hydraulic diameter: a square's side, or twice a long channel's height.
-        self.width = min(2 * problem.dim * volume / surface if surface else math.inf, diameter(problem.mesh))
+        self.width = min(2 * problem.dim * volume / area if area else math.inf, diameter(problem.mesh))
         self.dt_max = None if dt_max is None else positive("dt_max", dt_max)
-        self._least_viscosity, self.viscosity = problem.viscosity_range()
+        # A fluid at rest may be almost rigid, which says nothing about its flow.
+        speed = max(top_speed(self._comm, problem.held.values), top_speed(self._comm, problem.u.dat.data_ro))
+        self._least_viscosity, self.viscosity = problem.viscosity_range(10 * speed / self.width or 1.0)
         # Substeps extrapolate the fluid that enters, which is stable for one substep's length only.
         self.crossing_rate = CrossingRate(problem, by_cell=order > 1, inlet_weight=substeps)
+
+    def time_scale(self, u: np.ndarray) -> float:
+        """The time in which convection and diffusion together cross the domain."""
+        return self.width / (top_speed(self._comm, u) + self.viscosity / self.width)
 
     def _stable(self, rate: float) -> float:
         ceiling = self.dt_max or 0.01 * self.width**2 / self.viscosity
@@ -82,7 +88,9 @@ class StepControl:
             return current
         if limit == self._stable(0):
             return min(limit, 3 * current or limit)
-        return min((0.9 if seasoned or limit > current else 0.7) * limit, 3 * current or limit)
+        step = min((0.9 if seasoned or limit > current else 0.7) * limit, 3 * current or limit)
+        # On a ladder, so that round-off, which differs between partitions, does not steer the run.
+        return self._stable(0) * 2 ** (math.floor(64 * math.log2(step / self._stable(0))) / 64)
 
     def review(self, pace: Pace, u: np.ndarray, predicted: np.ndarray) -> Pace:
         """`pace` with the limit that the step to `u` shows."""

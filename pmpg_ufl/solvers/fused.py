@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2.compilation import load
 
+from ..meshes.cells import cell_count
 from .kkt import KKTSystem
 from .preconditioners import AugmentedLagrangian
 
@@ -35,10 +36,13 @@ class FusedPass:
         starts, columns, values = kkt.rows.matrix.getValuesCSR()
         if np.ptp(np.diff(starts)):
             return None
-        columns = columns.reshape(kkt.problem.mesh.cell_set.size, -1, starts[1])
+        columns = columns.reshape(cell_count(kkt.problem.mesh), -1, starts[1])
         if (columns != columns[:, :1]).any():
             return None
         return cls(kkt, values.reshape(columns.shape), columns[:, 0].astype(np.intc))
+
+    def follow_mesh(self) -> None:
+        self._arrays[0].ravel()[:] = self._kkt.rows.matrix.getValuesCSR()[2]
 
     def follow(self, augmented: AugmentedLagrangian) -> None:
         """Take up a new factorisation, and its penalties in physical units."""

@@ -39,8 +39,15 @@ class LinearSolver:
         self._fused = FusedPass.if_possible(kkt) if augmented else None
         # For a unit speed: the residual that each row may keep, which is never asked to be under its round-off.
         self._roundoff = 4 * np.finfo(float).eps * np.sqrt(Product(squared(kkt.rows.matrix))(np.ones(kkt.size)))
-        self._allowed = np.maximum(tolerance / diameter(mesh) * kkt.rows.weights, self._roundoff)
+        self._tolerance = tolerance / diameter(mesh)
+        self._allowed = np.maximum(self._tolerance * kkt.rows.weights, self._roundoff)
         self.iterations = 0
+
+    def follow_mesh(self) -> None:
+        self.kkt.follow_mesh()
+        self._allowed = np.maximum(self._tolerance * self.kkt.rows.weights, self._roundoff)
+        if self._fused is not None:
+            self._fused.follow_mesh()
 
     def set_matrix(self, matrix: PETSc.Mat, rescale: bool = True) -> PETSc.Mat:
         """Take a new velocity block, and return the matrix that the preconditioner is built from."""
@@ -53,9 +60,13 @@ class LinearSolver:
             self._operator = kkt.monolithic(self._operator)
         self.ksp.setOperators(kkt.nest, self._operator)
         if pc.getType() == "fieldsplit" and "pc_fieldsplit_schur_precondition" not in self._options.parameters:
-            kkt.lumped_schur.setAttr("system", weakref.ref(kkt))
-            kkt.lumped_schur.stateIncrease()
-            pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, kkt.lumped_schur)
+            ours = str(self._options.parameters.get("fieldsplit_1_pc_python_type")).endswith("schur.LumpedMass")
+            ours = ours and self._options.parameters["fieldsplit_1_pc_type"] == "python"
+            schur = kkt.schur_layout if ours else kkt.lumped_schur
+            schur.stateIncrease()
+            pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, schur)
+            for block in (schur, kkt.A):
+                block.setAttr("system", weakref.ref(kkt))
         self._fresh = True
         return self._operator
 
@@ -90,6 +101,23 @@ class LinearSolver:
     def is_divergence_free(self, u: np.ndarray, slack: float = 1.0) -> bool:
         comm = self.kkt.comm
         return largest(comm, abs(self.kkt.divergence(u)) / self._allowed) <= slack * top_speed(comm, u)
+
+    def solve(self, force: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The u, with no held part, and the p for which A u + Cᵀ p = `force` and C u = `source`."""
+        kkt, b, x, r = self.kkt, self._b, self._x, self._r
+        kkt.pack(force, source, b.array_w)
+        size, whole = b.norm(), kkt.new_vector()
+        for passes in range(MAX_PASSES):
+            if b.norm() <= 1e-11 * size:
+                break
+            self._solve(self._accelerate() if passes > 1 else self.ksp, b, x, 0.0)
+            whole.axpy(1.0, x)
+            kkt.nest.mult(x, r)
+            b.axpy(-1.0, r)
+        if not b.norm() <= 1e-8 * size:
+            raise SolverError(f"The adjoint solve stalled at a relative residual of {b.norm() / size:.2g}.")
+        u, p = kkt.unpack(whole)
+        return u.copy(), p
 
     def _factored(self, fused: FusedPass) -> bool:
         """Factor a new matrix. If that fails, the KSP is left to say why."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.polynomial import legendre
 
-from ..meshes.geometry import cell_nodes
+from ..meshes.cells import cell_nodes, degree_of
 from ..meshes.reference import reference_nodes
 from .algebra import scatter_blocks
 
@@ -22,7 +22,7 @@ class Moments:
     def __init__(self, space: Any) -> None:
         self.cells, self._size = cell_nodes(space), space.node_set.size
         points = 2 * reference_nodes(space) - 1
-        degree, dim = space.ufl_element().degree() + 1, points.shape[1]
+        degree, dim = degree_of(space) + 1, points.shape[1]
         line = legendre.legvander(points, degree - 1)
         line[..., -1] = legendre.Legendre.basis(degree).deriv()(points)
         orders = np.array(list(itertools.product(range(degree), repeat=dim)))

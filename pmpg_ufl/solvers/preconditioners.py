@@ -38,6 +38,7 @@ class AugmentedLagrangian(Preconditioner):
     """Solves with A + Cᵀ G C, for a large diagonal G. Point rows belong to single cells, so it is as sparse as A."""
 
     _diagonal: np.ndarray
+    _state: int
 
     def setUp(self, pc: PETSc.PC) -> None:
         nest = pc.getOperators()[1]
@@ -45,10 +46,11 @@ class AugmentedLagrangian(Preconditioner):
         self._parts = nest.getNestISs()[0]
         diagonal = abs(A.getDiagonal().array_r)
         if not self.inner:
-            self._matrix = A.duplicate()
+            self._matrix, self._penalty_matrix, self._work = A.duplicate(), A.duplicate(), A.createVecRight()
         # The penalty need not be exact, so it outlasts a change of step.
-        if not self.inner or largest(pc.comm.tompi4py(), abs(np.log(diagonal / self._diagonal))) > 1:
-            self._diagonal = diagonal
+        moved = not self.inner or self._C.stateGet() != self._state
+        if moved or largest(pc.comm.tompi4py(), abs(np.log(diagonal / self._diagonal))) > 1:
+            self._diagonal, self._state = diagonal, self._C.stateGet()
             self._set_penalty(pc)
         self._penalty_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.axpy(1.0, A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -59,12 +61,13 @@ class AugmentedLagrangian(Preconditioner):
         """Each row's penalty is a fixed multiple of its own stiffness, whatever the units and the cell's size."""
         multiple = PETSc.Options(pc.getOptionsPrefix()).getReal("augmented_penalty", 1e8)
         self.penalty = vector(pc.comm, multiple / Product(squared(self._C))(1 / self._diagonal))
-        self._work = self._C.createVecRight()
         weighted = self._C.duplicate(copy=True)
         weighted.diagonalScale(L=self.penalty)
         product = self._Ct.matMult(weighted)
-        self._penalty_matrix = self._matrix.duplicate()
+        self._penalty_matrix.zeroEntries()
         self._penalty_matrix.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        product.destroy()
+        weighted.destroy()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         (f, g), (u, p) = ([vec.getSubVector(part) for part in self._parts] for vec in (b, x))

@@ -1,8 +1,13 @@
 """Named sets of PETSc options, and how a user's options combine with them."""
 
+import math
+import os
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
 from petsctools import flatten_parameters
 
 from ..errors import InputError
@@ -18,6 +23,11 @@ def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
     if serial and compiler_flags():
         return {"pc_type": "python", "pc_python_type": "pmpg_ufl.solvers.cholesky.StreamedCholesky"}
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+
+def distributed_cholesky(serial: bool) -> dict[str, Any]:
+    """The same for a large run, in which no rank may hold the whole graph."""
+    return factorisation(True, serial) | ({} if serial else {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 1})
 
 
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,19 +48,22 @@ def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
 
 def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
     multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    velocity = {
+        "pc_type": "gamg",
+        **_prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}),
+    }
     if steady:
-        velocity = factorisation(False, serial)
-        schur = {"pc_python_type": _SCHUR + "Commutator", **_prefixed("lumped_", factorisation(True, serial))}
-    else:
-        velocity = {
-            "pc_type": "gamg",
-            **_prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}),
-        }
-        schur = {"pc_python_type": _SCHUR + "LumpedMass"}
-        schur |= _prefixed("lumped_", multigrid) | _prefixed("mixed_", multigrid)
+        smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
+        velocity = {"pc_type": "python", "pc_python_type": "pmpg_ufl.solvers.transport.Transport"}
+        velocity |= _prefixed("transport_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother))
+    schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("lumped_", multigrid)
+    schur |= _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02}) | _prefixed(
+        "highest_", distributed_cholesky(serial)
+    )
     return {
         "ksp_type": "fgmres",
-        "ksp_rtol": 1e-8,
+        # Newton's method makes up for a loose solve.
+        "ksp_rtol": 1e-4 if steady else 1e-8,
         "ksp_gmres_restart": 200,
         "ksp_max_it": 1000,
         "pc_type": "fieldsplit",
@@ -62,6 +75,22 @@ def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
 
 
 PRESETS = {"direct": _direct, "fieldsplit": _fieldsplit}
+
+
+def memory(comm: MPI.Intracomm) -> float:
+    """The bytes that all the ranks' machines have together, within any container's limit."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        with suppress(OSError, ValueError):
+            sizes.append(int(limit.read_text()))
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), min(sizes)))).values())
+
+
+def default(unknowns: int, dim: int, steady: bool, available: float) -> str:
+    """ "direct", unless its factor would take over half of the memory."""
+    # Nested dissection fills in this many entries on a square or a cube. Two copies of 8 bytes are held for a time.
+    entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
+    return "direct" if 16 * (1 + steady) * entries < available / 2 else "fieldsplit"
 
 
 def resolve(given: Any, default: str, steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:

@@ -8,9 +8,10 @@ import firedrake as fd
 import numpy as np
 
 from ..forms.problem import FlowProblem
-from ..internals import kept_assembly
-from ..meshes.geometry import cell_nodes, node_positions
-from ..meshes.markers import EVERYWHERE, Markers, nodes_on, on_facets
+from ..internals import inputs, kept_assembly
+from ..meshes.cells import cell_nodes
+from ..meshes.geometry import node_positions
+from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets
 from ..meshes.reference import node_grid
 from ..parallel import anywhere
 from .algebra import Product, submatrix_rows
@@ -46,8 +47,25 @@ class BoundaryLoad:
             forces += self._transposed_stress()[self.nodes]
         return forces
 
-    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the forces are the multipliers alone, whatever values the data take."""
+        problem, comm = self._problem, self._problem.mesh.comm
+        near = [data for data in problem.held.data if anywhere(comm, np.isin(data.nodes, self.nodes).any())]
+        varying = any(isinstance(item, fd.Function) for data in near for item in inputs(data.expression))
+        slides = varying or anywhere(comm, problem.u.dat.data_ro[self.nodes].any())
+        loaded = any(
+            EVERYWHERE in (*where, *self._where) or set(where) & set(self._where) for _, where in problem.loads
+        )
+        return self._share is None and not loaded and not (slides and problem.stress == "laplacian")
+
+    @property
     def positions(self) -> np.ndarray:
+        if self._problem.motion is not None:
+            self.__dict__.pop("_positions", None)
+        return self._positions
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
         return node_positions(self._problem.space)[self.nodes]
 
     def _reaction_to(self, traction: Any) -> Callable[[], np.ndarray]:
@@ -83,7 +101,7 @@ class _Share:
         push = self._pressure * n - fd.dot(problem.viscous_stress(), n)
         if problem.loads:
             push += _given_traction(problem)
-        sides = on_facets(mesh, where), on_facets(mesh, [EVERYWHERE])
+        sides = on_facets(mesh, where), on_facets(mesh, everywhere(mesh))
         self._explained = [kept_assembly(side * fd.dot(push, tests) * problem.ds) for side in sides]
         mine, whole = (fd.assemble(side * sum(tests) * problem.ds).dat.data_ro[nodes] for side in sides)
         # Where no outer facet holds a node, it is on an inner wall or is held alone.

@@ -10,13 +10,16 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 
 from ..boundaries.held import HeldNodes
 from ..internals import add_up_halos
-from ..meshes.geometry import cell_nodes, node_positions
-from ..meshes.markers import EVERYWHERE, nodes_on
-from ..meshes.reference import node_grid
-from ..parallel import anywhere, largest, top_speed
+from ..meshes.cells import cell_nodes, degree_of
+from ..meshes.geometry import cell_centres, cell_map, node_positions
+from ..meshes.markers import everywhere, nodes_on
+from ..meshes.reference import lattice, node_grid
+from ..parallel import anywhere, gathered, largest, top_speed
+from .presets import distributed_cholesky
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class BoundaryLines:
     def __init__(self, held: HeldNodes) -> None:
         V, self._held = held.space, held
         dim, cells = V.value_size, cell_nodes(V)
-        self._field, self._sums = fd.Function(V), fd.Function(fd.FunctionSpace(V.mesh(), "Q", V.ufl_element().degree()))
+        self._field, self._sums = fd.Function(V), fd.Function(fd.FunctionSpace(V.mesh(), "Q", degree_of(V)))
         fixed = self._with_halos(held.fixed).astype(bool)
         positions = node_positions(V)
         found = []
@@ -50,7 +53,7 @@ class BoundaryLines:
                 found.append((nodes[stuck], closed[stuck], tangent[stuck]))
         self._lines, self._owners, self._tangents = map(np.concatenate, zip(*found, strict=True))
         self.in_corner = held_facets > 1
-        outer = nodes_on(V, (EVERYWHERE,))
+        outer = nodes_on(V, everywhere(V.mesh()))
         self.has_open_facet = anywhere(held.comm, not np.isin(outer[outer < V.node_set.size], held.nodes).all())
 
     def _with_halos(self, values: np.ndarray) -> np.ndarray:
@@ -74,26 +77,46 @@ class BoundaryLines:
         return self._owners[(along > 3 * beside + floor).any(axis=1)]
 
 
-def weakest_mode(rows: PETSc.Mat, threshold: float) -> np.ndarray | None:
+def weakest_mode(rows: PETSc.Mat, threshold: float, factored: bool) -> np.ndarray | None:
     """The combination of these unit rows that comes closest to vanishing, if its square is under `threshold`."""
-    gram = PETSc.Mat().createNormal(rows.transpose(PETSc.Mat()))
-    gram.shift(1e-3 * threshold)
+    if not rows.size[0]:
+        return None
+    columns = rows.transpose(PETSc.Mat())
+    gram = rows.matMult(columns) if factored else PETSc.Mat().createNormal(columns)
+    gram.shift(max(1e-3 * threshold, 1e-14))
     ksp = PETSc.KSP().create(rows.comm)
     ksp.setOperators(gram)
-    ksp.setType("cg")
-    ksp.pc.setType("none")
     ksp.setTolerances(rtol=1e-4, divtol=1e30, max_it=20000)
+    options = (
+        {"ksp_type": "preonly"} | distributed_cholesky(rows.comm.size == 1)
+        if factored
+        else {"ksp_type": "cg", "pc_type": "none"}
+    )
+    manager = OptionsManager(options, "pmpg_release_")
+    manager.set_from_options(ksp)
     mode, source = gram.createVecs()
     mode.array_w[:] = np.random.default_rng(rows.comm.rank).standard_normal(mode.local_size)
     for _ in range(2):
         mode.normalize()
         mode.copy(source)
-        ksp.solve(source, mode)
+        with manager.inserted_options():
+            ksp.solve(source, mode)
     return mode.array_r.copy() if mode.dot(source) < threshold * mode.dot(mode) else None
 
 
-def anchor_cell(held: HeldNodes, amplitude: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """One outermost cell among those where a mode is strong, the same for any partition."""
-    strong = amplitude > 0.1 * largest(held.comm, amplitude)
+def anchor_cells(mesh: fd.MeshGeometry, amplitude: np.ndarray) -> np.ndarray:
+    """One outermost cell among those where a mode is strong, the same for any partition.
+
+    In 3D, the cells on the three axes through it, which cross all the layers of a grid.
+    """
+    comm, centres = mesh.comm, cell_centres(mesh)
+    strong = amplitude > 0.1 * largest(comm, amplitude)
+    if centres.shape[1] == 3:
+        # Each loose layer has an amplitude of its own, by chance.
+        strong = amplitude > 1e-3 * largest(comm, amplitude)
     score = np.where(strong, -centres @ np.pi ** -np.arange(centres.shape[1]), -np.inf)
-    return np.flatnonzero(score == largest(held.comm, score))
+    first = score == largest(comm, score)
+    if centres.shape[1] == 2:
+        return np.flatnonzero(first)
+    corners, anchor = cell_map(mesh, lattice((0, 1), 3))[0], gathered(comm, centres[first])[0]
+    return np.flatnonzero(((corners.min(axis=1) < anchor) & (anchor < corners.max(axis=1))).sum(axis=1) >= 2)

@@ -9,11 +9,13 @@ from firedrake.petsc import PETSc
 
 from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem
+from ..internals import kept_assembly, kept_matrix
+from ..meshes.cells import cell_count
 from ..meshes.geometry import cell_centres, skew, with_neighbours
 from ..parallel import anywhere, largest, total
 from .algebra import Product, local_matrix, squared, submatrix_rows, vector
 from .moments import Moments
-from .release import BoundaryLines, Release, anchor_cell, weakest_mode
+from .release import BoundaryLines, Release, anchor_cells, weakest_mode
 
 JUMP, DEPENDENT = 1, 2
 REASONS = {JUMP: "the boundary data jump", DEPENDENT: "the rows are dependent"}
@@ -27,9 +29,12 @@ class DivergenceRows:
         self._held, self._mesh, self.comm = problem.held, problem.mesh, problem.mesh.comm
         self.space = constraint.space(V)
         q = fd.TestFunction(self.space)
-        self._all = fd.assemble(constraint.integral(V, q, -fd.div(fd.TrialFunction(V))), mat_type="aij").petscmat
-        self.weights = fd.assemble(constraint.integral(V, q, 1)).dat.data_ro.ravel().copy()
+        self._assemble = kept_matrix(constraint.integral(V, q, -fd.div(fd.TrialFunction(V))))
+        self._assemble_weights = kept_assembly(constraint.integral(V, q, 1))
+        self._all, self.weights = self._assemble(), self._assemble_weights().ravel().copy()
         self.volume = total(self.comm, self.weights.sum())
+        #: Counts the changes to the entries of `matrix` alone.
+        self.shape_version = 0
         self.free = np.ones((V.node_set.size, problem.dim))
         self.free[self._held.nodes] = ~self._held.fixed
 
@@ -39,7 +44,7 @@ class DivergenceRows:
         self.floating = largest(self.comm, abs(push)) < 1e-9 * self._all.norm(PETSc.NormType.INFINITY)
 
         #: For each owned cell, 0 or the reason why it is released.
-        self.reasons = np.zeros(self._mesh.cell_set.size, int)
+        self.reasons = np.zeros(cell_count(self._mesh), int)
         self.matrix, self.version = self._all, 0
         self._released = np.empty(0, int)
         self.moments = Moments(self.space) if isinstance(constraint, GaussPoints) else None
@@ -50,6 +55,15 @@ class DivergenceRows:
             if not self.version:
                 self._release_dependent(self.moments)
 
+    def follow_mesh(self) -> None:
+        """Assemble the rows again, in place, on a mesh of a new shape."""
+        self._assemble()
+        self.weights[:] = self._assemble_weights().ravel()
+        self.volume = total(self.comm, self.weights.sum())
+        if self.matrix is not self._all:
+            self._keep.matMult(self._all, self.matrix)
+        self.shape_version += 1
+
     def release(self, reasons: np.ndarray) -> None:
         """Make `reasons` the set of released cells."""
         if not anywhere(self.comm, (reasons != self.reasons).any()):
@@ -59,7 +73,8 @@ class DivergenceRows:
         keep = scipy.sparse.eye_array(len(self.weights)) - self.moments.in_cells(
             self.moments.mixed_part, self._released
         )
-        self.matrix = local_matrix(self.comm, keep).matMult(self._all)
+        self._keep = local_matrix(self.comm, keep)
+        self.matrix = self._keep.matMult(self._all)
         self.version += 1
 
     def resume(self, reasons: np.ndarray) -> None:
@@ -97,25 +112,27 @@ class DivergenceRows:
         # In the plane there is one such mode, and an open facet or a released cell already anchors it.
         if centres.shape[1] == 2 and (self._lines.has_open_facet or anywhere(self.comm, self.reasons.any())):
             return
+        cells, dim = centres.shape
+        if dim == 3:
+            # Each layer of a block has its own modes; the cells along the block's edges anchor them all.
+            self._release_more(np.flatnonzero(self._lines.in_corner))
         # Cell means are left out: they are independent but for the uniform pressure, which `floating` covers.
-        cells, count = len(centres), len(moments.modes) - 1
-        rows = local_matrix(self.comm, moments.of_every_cell(slice(1, None))).matMult(self._all)
+        # In 3D every layer that is still loose shows in the highest moment, which is cheap to search.
+        chosen = slice(1 if dim == 2 else -1, None)
+        count = len(moments.modes[chosen])
+        rows = local_matrix(self.comm, moments.of_every_cell(chosen)).matMult(self._all)
         sizes = vector(self.comm, np.sqrt(Product(squared(rows))(self.free)))
         sizes.reciprocal()
         rows.diagonalScale(sizes, vector(self.comm, self.free))
-        threshold = 0.01 / total(self.comm, cells) ** (2 / centres.shape[1])
-        for attempt in range(64):
-            active = np.flatnonzero(~((self.reasons > 0)[:, None] & moments.mixed[1:]))
-            mode = weakest_mode(submatrix_rows(rows, active), threshold)
+        threshold = 0.01 / total(self.comm, cells) ** (2 - 2 / dim)
+        for _ in range(64):
+            active = np.flatnonzero(~((self.reasons > 0)[:, None] & moments.mixed[chosen]))
+            mode = weakest_mode(submatrix_rows(rows, active), threshold, factored=dim == 3)
             if mode is None:
                 return
             amplitude = np.sqrt(np.bincount(active // count, mode**2, cells))
-            if attempt == 0 and centres.shape[1] == 3:
-                # Each layer of a block has its own modes; the cells along the block's edges anchor them all.
-                self._release_more(np.flatnonzero(self._lines.in_corner))
-            else:
-                amplitude[self.reasons > 0] = 0
-                self._release_more(anchor_cell(self._held, amplitude, centres))
+            amplitude[self.reasons > 0] = 0
+            self._release_more(anchor_cells(self._mesh, amplitude))
 
     def locks(self) -> scipy.sparse.csr_array:
         """The local block that holds the multipliers of released moments at zero."""
@@ -135,6 +152,18 @@ class DivergenceRows:
         if self.moments is not None and anywhere(self.comm, (self.reasons == JUMP).any()):
             self.moments.remove_mixed(p, slice(None))
             self.normalise(p)
+
+    def smooth_transposed(self, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `normalise` followed by `smooth`."""
+        weights = weights.copy()
+        if self.floating:
+            weights -= total(self.comm, weights.sum()) / self.volume * self.weights
+        if self.moments is not None:
+            nodes = self.moments.cells[
+                slice(None) if anywhere(self.comm, (self.reasons == JUMP).any()) else self._released
+            ]
+            weights[nodes] -= weights[nodes] @ self.moments.mixed_part.T
+        return weights
 
     def report(self) -> list[Release]:
         released = self.reasons > 0

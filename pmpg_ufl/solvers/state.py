@@ -1,9 +1,12 @@
 """What a solver remembers."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from .schemes import combine
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,27 @@ class State:
     dt: float = 0.0
     p: np.ndarray | None = None
     reactions: np.ndarray | None = None
+    #: If the mesh moves: its nodes' displacement and velocity, and the bodies' positions above their velocities.
+    shift: np.ndarray | None = None
+    mesh_velocity: np.ndarray | None = None
+    bodies: np.ndarray | None = None
+    #: While `firedrake.adjoint` runs: `u`, `p` and `reactions` as the tape knows them.
+    taped: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A sum of states with these weights."""
+
+    weights: Any
+    states: list[State]
+
+    def of(self, name: str) -> np.ndarray:
+        return combine(self.weights, [getattr(state, name) for state in self.states])
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        return self.of("u")
 
 
 @dataclass(frozen=True)
@@ -25,6 +49,8 @@ class Snapshot:
     order: int = 0
     steps: int = 0
     pace: dict[str, Any] = field(default_factory=dict)
+    #: The velocity and σ at which a matrix that depends on the velocity was taken.
+    anchor: tuple[np.ndarray, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)

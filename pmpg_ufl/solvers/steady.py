@@ -1,20 +1,26 @@
 """Steady flow by Newton's method, with continuation in the strength of the convection."""
 
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape, no_annotations
 
 from ..errors import InputError, SolverError
 from ..fields import function_of
 from ..forms.constraints import Collocation
+from ..forms.fluids import Fluid
 from ..forms.problem import FlowProblem, Instant
 from ..internals import kept_assembly, kept_matrix
-from ..parallel import anywhere, total
+from ..meshes.geometry import diameter
+from ..parallel import anywhere, top_speed, total
+from ..taping import untapeable
+from .adjoint import taped_steady
 from .algebra import Product, vector
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
-from .linear import reason_name
+from .linear import LinearSolver, reason_name
 from .state import Snapshot, State
 
 SMALLEST_INCREMENT = 1e-4
@@ -34,13 +40,15 @@ class SteadySolver(FlowSolver):
     ) -> None:
         self._weight = fd.Constant(1.0)
         self.continuation: list[float] = []
+        if isinstance(problem, FlowProblem) and problem.motion is not None and problem.motion.bodies:
+            raise InputError("A rigid body needs pm.TimeStepper; run_to_steady finds where it comes to rest.")
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
 
     def _new_ksp(self) -> PETSc.KSP:
         self.snes = PETSc.SNES().create(self.comm)
         self.snes.setOptionsPrefix(self.options_prefix)
         self.snes.setTolerances(rtol=1e-12, stol=1e-9, max_it=25)
-        self.snes.getLineSearch().setType("basic")
+        self.snes.getLineSearch().setType("bt" if isinstance(self.problem.nu, Fluid) else "basic")
         with self._options.inserted_options():
             self.snes.setFromOptions()
         return self.snes.ksp
@@ -51,8 +59,12 @@ class SteadySolver(FlowSolver):
         self._jacobian = kept_matrix(fd.derivative(residual, self.problem.u))
 
     def _snapshot(self) -> Snapshot:
-        return Snapshot([State(self.time, self.problem.u.dat.data_ro, p=self._p, reactions=self._reactions)])
+        state = State(self.time, self.problem.u.dat.data_ro, p=self._p, reactions=self._reactions)
+        if (motion := self.problem.motion) is not None:
+            state = replace(state, shift=motion.shift, mesh_velocity=0 * motion.shift, bodies=motion.get_bodies())
+        return Snapshot([state])
 
+    @no_annotations
     def compile(self) -> None:
         self._follow_problem()
         self._residual()
@@ -60,13 +72,36 @@ class SteadySolver(FlowSolver):
 
     def solve(self) -> None:
         """Put the steady state into `u`. If that fails, `u` keeps its value."""
-        problem = self.problem
         self._follow_problem()
+        if not annotate_tape():
+            self._solve()
+            return
+        self._taped = taped_steady(self.problem, self._rows, self._solved, self._transposed)
+        self.problem.u.assign(self._taped[0])
+
+    def _solved(self) -> State:
+        self._solve()
+        return State(self.time, self._velocity.copy(), p=self._p, reactions=self._reactions)
+
+    def _transposed(self) -> tuple[LinearSolver, PETSc.Mat]:
+        """The transposed Jacobian about `u`, and the linear solver, which holds it."""
+        linear = self._follow_boundary()
+        self._weight.assign(1.0)
+        linear.kkt.convection = -1.0 * (self.problem.convection is not None)
+        transposed = self._jacobian().transpose(PETSc.Mat())
+        linear.set_matrix(transposed)
+        return linear, transposed
+
+    def _solve(self) -> None:
+        problem, motion = self.problem, self.problem.motion
         problem.viscosity_range()
         problem.check_velocity()
-        self._follow_boundary()
-        start = self._velocity.copy()
+        start, shift = self._velocity.copy(), None if motion is None else motion.shift
         try:
+            if motion is not None:
+                motion.set_velocity(0.0)
+                motion.place(motion.target(np.empty(0)))
+            self._follow_boundary()
             with self._petsc_errors():
                 u, p = self._continue(start.copy(), np.zeros_like(self._rows.weights) if self._p is None else self._p)
                 if not self._linear.is_divergence_free(u):
@@ -74,11 +109,16 @@ class SteadySolver(FlowSolver):
                 self._rows.normalise(p)
         except BaseException:
             self._set_velocity(start)
+            if motion is not None and shift is not None:
+                motion.place(shift)
             raise
+        finally:
+            problem.rate_floor.assign(0.0)
         held = problem.held
         push = self._momentum(u) + self._linear.kkt.gradient(p).reshape(u.shape)
         self._publish(u, p, -held.held_part(push[held.nodes]))
 
+    @untapeable
     def solve_adjoint(self, z: fd.Function) -> fd.Function:
         """Make `z`, keeping its held values, solve the transposed equations about `u`; return its multipliers."""
         self._follow_problem()
@@ -86,10 +126,9 @@ class SteadySolver(FlowSolver):
         fluxes = linear.kkt.divergence(values)
         if held.enclosed and abs(total(self.comm, fluxes.sum())) > 1e-9 * total(self.comm, abs(fluxes).sum()):
             raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
-        self._weight.assign(1.0)
-        transposed, q = self._jacobian().transpose(PETSc.Mat()), np.zeros_like(self._rows.weights)
+        q = np.zeros_like(self._rows.weights)
         with self._petsc_errors():
-            linear.set_matrix(transposed)
+            linear, transposed = self._transposed()
             linear.minimise(Product(transposed)(values), values, q)
         z.dat.data_wo[:] = values
         return function_of(self._rows.space, val=q)
@@ -136,9 +175,13 @@ class SteadySolver(FlowSolver):
         return state
 
     def _newton(self, weight: float, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The solution with the convection times `weight`, or None."""
+        """The solution with the convection times `weight`, and a fluid that far from Newtonian, or None."""
         linear, kkt, snes, held = self._linear, self._linear.kkt, self.snes, self.problem.held
         self._weight.assign(weight)
+        kkt.convection = weight * (self.problem.convection is not None)
+        # A fluid starts out as a Newtonian one, whose shear rate never falls below the flow's typical one.
+        typical = 10 * top_speed(self.comm, held.values) / diameter(self.problem.mesh) or 1.0
+        self.problem.rate_floor.assign(typical * (1e-4**weight - 1e-4))
 
         def state(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
             v, q = kkt.unpack(x)

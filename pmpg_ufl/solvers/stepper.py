@@ -8,17 +8,21 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
 from ..errors import InputError, SolverError, count, finite, positive
 from ..fields import function_of
 from ..forms.problem import FlowProblem
 from ..parallel import anywhere, rms, top_speed
+from ..taping import refuse_taping, untapeable
+from .adjoint import TapedSteps
+from .ale import MovingMesh
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .control import Pace, StepControl, fit_to_end
 from .running import Callbacks, Run
 from .schemes import combine, lagrange_weights
-from .state import Snapshot, State
-from .step import Minimiser, multistep, start
+from .state import Blend, Snapshot, State
+from .step import Minimise, Minimiser, multistep, start
 from .substep import Substeps
 
 MAX_REJECTIONS = 30
@@ -34,6 +38,7 @@ class TimeStepper(FlowSolver):
 
     steady = False
 
+    @no_annotations
     def __init__(
         self,
         problem: FlowProblem,
@@ -53,12 +58,15 @@ class TimeStepper(FlowSolver):
             raise InputError("cfl and dt_max steer automatic steps. Leave them out, or pass dt=None.")
         if substep and self._order == 1:
             raise InputError("substep=True needs order 2 or 3.")
+        if substep and isinstance(problem, FlowProblem) and problem.motion is not None:
+            raise InputError("substep=True needs a mesh that does not move.")
         self.dt = dt
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
         self._control = StepControl(problem, self._order, cfl, dt_max, self._rows.volume, substep)
         self._substep = substep
         self._past: list[State] = []
         self._pace = Pace()
+        self._taping, self._on_tape = False, (None, None)
 
     @property
     def order(self) -> int:
@@ -82,7 +90,9 @@ class TimeStepper(FlowSolver):
         """The size of the step that was taken last."""
         return self._pace.taken or None
 
+    @untapeable
     def acceleration(self) -> fd.Function:
+        """∂u/∂t; on a moving mesh, at the moving nodes."""
         self._require_solution()
         past = self._past
         if len(past) < 2:
@@ -91,9 +101,11 @@ class TimeStepper(FlowSolver):
         values = combine(slopes / past[0].dt, [state.u for state in past])
         return function_of(self.problem.space, val=values, name="acceleration")
 
+    @untapeable
     def impose_constraints(self) -> None:
         """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and the rows."""
         self._follow_user()
+        self._taping = False
         dt = self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)
         try:
             with self._petsc_errors():
@@ -105,6 +117,7 @@ class TimeStepper(FlowSolver):
         """The CFL number of the last step."""
         return self._control.crossing_rate(self.problem.u.dat.data_ro) * (self._pace.taken or self.dt or 0.0)
 
+    @no_annotations
     def compile(self) -> None:
         self._follow_user()
         self._minimise.gradient()
@@ -118,7 +131,11 @@ class TimeStepper(FlowSolver):
         return ksp
 
     def _new_forms(self) -> None:
-        self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics, self._substep)
+        self._minimise = Minimiser(
+            self.problem, self._follow_boundary, self.statistics, self._substep, self.ksp.pc.getType() == "fieldsplit"
+        )
+        self._moving = None if self.problem.motion is None else MovingMesh(self.problem, self._minimise)
+        self._recorder: TapedSteps | None = None
         self._substeps = Substeps(self.problem, self._order, self._control.crossing_rate) if self._substep else None
 
     def _follow_user(self) -> None:
@@ -126,17 +143,29 @@ class TimeStepper(FlowSolver):
         self._follow_problem()
         u, t = self._velocity, finite("t", self.time)
         same_time = bool(self._past) and math.isclose(t, self._past[0].t, rel_tol=1e-12)
+        if same_time and (motion := self.problem.motion) is not None:
+            same_time = np.array_equal(motion.get_bodies(), np.asarray(self._past[0].bodies))
         if same_time and not anywhere(self.comm, (u != self._past[0].u).any()):
             return
         self.problem.check_velocity()
-        self._past, self._pace = [State(t, u.copy())], Pace()
+        first = State(t, u.copy())
+        if self._moving is not None:
+            first = self._moving.begin(first, self.dt or 0.01 * self._control.time_scale(u))
+        self._past, self._pace = [first], Pace()
 
     def _snapshot(self) -> Snapshot:
         self._follow_user()
-        return Snapshot(self._past, self._order, self.statistics.steps, asdict(self._pace))
+        anchor = self._minimise.anchor
+        kept = None if anchor is None else (anchor.velocity.dat.data_ro, anchor.sigma)
+        return Snapshot(self._past, self._order, self.statistics.steps, asdict(self._pace), kept)
 
     def _resume(self, snapshot: Snapshot) -> None:
         self.statistics.steps = snapshot.steps
+        if snapshot.anchor is not None or self.problem.motion is not None:
+            self._follow_problem()
+            self._show(snapshot.states[0])
+            if snapshot.anchor is not None and self._minimise.anchor is not None:
+                self._minimise.anchor.move(*snapshot.anchor)
         if snapshot.order == self._order:
             self._past, self._pace = snapshot.states, Pace(**snapshot.pace)
         else:
@@ -145,6 +174,8 @@ class TimeStepper(FlowSolver):
     def _show(self, state: State) -> None:
         self._set_time(state.t)
         self._publish(state.u, state.p, state.reactions)
+        if self._moving is not None:
+            self._moving.show(state)
 
     def advance(self) -> None:
         """Take one step."""
@@ -152,12 +183,35 @@ class TimeStepper(FlowSolver):
 
     def _advance(self, t_end: float) -> None:
         self._follow_user()
+        self._taping = annotate_tape()
+        if self._taping:
+            self._follow_tape()
         try:
             with self._petsc_errors(), np.errstate(over="ignore", invalid="ignore"):
                 self._past, self._pace = self._step(t_end)
         finally:
             self._show(self._past[0])
         self.statistics.steps += 1
+        if self._taping:
+            self._taped = self._past[0].taped
+            self._on_tape = self.problem.u.assign(self._taped[0]).block_variable, get_working_tape()
+
+    def _follow_tape(self) -> None:
+        """Start afresh from `u` as the tape knows it, unless it is the last taped step's."""
+        if self._given_dt is None or self._substep or self._minimise.anchor is not None:
+            refuse_taping("automatic steps, substeps, or steps whose matrix depends on the velocity")
+        u, first = self.problem.u, self._past[0]
+        if self._recorder is None:
+            self._recorder = TapedSteps(self.problem, self._minimise, self._rows)
+        if not first.taped or self._on_tape != (u.block_variable, get_working_tape()):
+            self._past, self._pace = (
+                [State(first.t, first.u, taped=(fd.Function(u.function_space()).assign(u),))],
+                Pace(),
+            )
+
+    @property
+    def _stepping(self) -> Minimise:
+        return self._recorder if self._taping and self._recorder else self._moving or self._minimise
 
     def _step(self, t_end: float) -> tuple[list[State], Pace]:
         control, pace, now = self._control, self._pace, self._past[0]
@@ -197,21 +251,25 @@ class TimeStepper(FlowSolver):
         if order == 1 or (len(past) > order and dt < 30 * min(state.dt for state in past[:order])):
             if self._substeps is not None:
                 return self._substeps.step(self._minimise, past, dt, t)
-            return multistep(self._minimise, order, past, dt, t)
+            return multistep(self._stepping, order, past, dt, t)
         first = self._admissible(past[0], dt)
         if self._substeps is not None:
             return self._substeps.start(self._minimise, first, dt, t)
-        return start(self._minimise, order, first, dt, t)
+        return start(self._stepping, order, first, dt, t)
 
     def _admissible(self, state: State, dt: float) -> State:
         """The nearest state that meets the constraints: an impulsive start, whose jump must stay out of the history."""
         self._show(state)
         linear, held = self._follow_boundary(), self.problem.held
         mismatch = top_speed(self.comm, held.mismatch(state.u))
-        if mismatch <= 1e-12 * top_speed(self.comm, state.u) and linear.is_divergence_free(state.u, slack=10):
+        # On the tape, a change of the controls may take away what holds now.
+        if (
+            not self._taping
+            and mismatch <= 1e-12 * top_speed(self.comm, state.u)
+            and linear.is_divergence_free(state.u, slack=10)
+        ):
             return state
-        projected = self._minimise(state.t, 1e12 / dt, state.u, None, None)
-        return State(state.t, projected.u)
+        return replace(self._stepping(state.t, 1e12 / dt, Blend([1.0], [state]), None, None), p=None, reactions=None)
 
     def run(
         self,
@@ -240,7 +298,7 @@ class TimeStepper(FlowSolver):
     ) -> list[float]:
         """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale. Returns that ratio by step."""
         tolerance, max_steps = positive("tolerance", tolerance), count("max_steps", max_steps)
-        width, size = self._control.width, 0.0
+        size = 0.0
         changes: list[float] = []
         with Run(self, callback, progress, None) as run:
             while len(changes) < max_steps:
@@ -250,8 +308,7 @@ class TimeStepper(FlowSolver):
                     u = self._past[0].u
                     size = max(size, rms(self.comm, u))
                     change = rms(self.comm, u - before) / size if size else 0.0
-                    time_scale = width / (top_speed(self.comm, u) + self._control.viscosity / width)
-                    changes.append(change / self._pace.taken * time_scale)
+                    changes.append(change / self._pace.taken * self._control.time_scale(u))
                     run.note = f"change {changes[-1]:.1e}"
                 at_roundoff = change < 1e-13 and len(changes) > 100 and min(changes[-100:]) > min(changes[:-100])
                 if changes[-1] < tolerance or at_roundoff:

@@ -36,7 +36,7 @@ class Substeps:
         rule = problem.nodal_dx if problem.degree == 2 else problem.dx
         self._advection = kept_assembly(fd.dot(terms.convection(carried, carrier), w) * rule)
         # No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
-        self._inverse_mass = -1 / fd.assemble(sum(w) * problem.nodal_dx).dat.data_ro
+        self._inverse_mass = -1 / problem.node_masses(problem.nodal_dx)
 
     def _slope(self, values: np.ndarray) -> np.ndarray:
         self._set_carried(values)
@@ -75,7 +75,7 @@ class Substeps:
             self._carry(w, times[age + 1], times[age], times[1 : order + 1], velocities, rate)
         known = combine(scheme.velocity, velocities)
         acceleration = (scheme.beta * known + w) / dt
-        new = minimise(t, scheme.beta / dt, known, acceleration, pressure_guess(scheme, past), convection=0.0)
+        new = minimise.solve(t, scheme.beta / dt, known, acceleration, pressure_guess(scheme, past), convection=0.0)
         return [replace(new, dt=dt), *past[:order]], known
 
     def start(self, minimise: Minimiser, first: State, dt: float, t: float) -> tuple[list[State], np.ndarray]:

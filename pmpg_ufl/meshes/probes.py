@@ -7,10 +7,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..meshes.geometry import point_text
-from ..meshes.locate import locate
+from ..fields import function_of
+from ..internals import add_up_halos
 from ..parallel import total
+from ..taping import linear_values
 from ..watch import Watch
+from .cells import cell_name, family_of
+from .geometry import point_text
+from .locate import locate
 
 # In cell widths: room for round-off, and for the gap between a curved cell and the true wall.
 TOLERANCE = 1e-3
@@ -29,7 +33,7 @@ class Probe:
             raise InputError(f"Each point needs {dim} finite coordinates; the array has shape {self.points.shape}.")
         if any(not np.array_equal(other, self.points) for other in mesh.comm.allgather(self.points)):
             raise InputError("The points differ between ranks. Give the same ones on every rank.")
-        if mesh.ufl_cell().cellname not in ("quadrilateral", "hexahedron") or dim != mesh.topological_dimension:
+        if cell_name(mesh) not in ("quadrilateral", "hexahedron") or dim != mesh.topological_dimension:
             raise InputError("Probes need quadrilaterals or hexahedra. On other cells use Firedrake's PointEvaluator.")
         self._mesh, self._tolerance = mesh, tolerance
         self._coordinates = Watch(mesh.comm, mesh.coordinates)
@@ -55,17 +59,30 @@ class Probe:
         """The field's values. Between cells, a discontinuous field gives their mean."""
         if _mesh_of(field) is not self._mesh:
             raise InputError("The field is on another mesh than the probe.")
+        return linear_values(field, self._evaluate, lambda weights: self.spread(weights, field.function_space()))
+
+    def _shapes(self, V: Any) -> tuple[np.ndarray, np.ndarray]:
         self._follow_mesh()
-        V = field.function_space()
         if V not in self._weights:
-            if V.ufl_element().family() not in ("Q", "DQ") or V.ufl_element().variant() not in (
+            if family_of(V) not in ("Q", "DQ") or V.ufl_element().variant() not in (
                 None,
                 "spectral",
                 "equispaced",
             ):
                 raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
             self._weights[V] = self._hits.weights(V)
-        nodes, weights = self._weights[V]
+        return self._weights[V]
+
+    def spread(self, loads: np.ndarray, V: Any) -> fd.Cofunction:
+        """The load on `V` of these point loads, one for each point: the transpose of probing."""
+        (nodes, weights), sums = self._shapes(V), fd.Function(V)
+        shares = (loads.reshape(len(self._counts), -1) / self._counts[:, None])[self._hits.points]
+        np.add.at(sums.dat.data_with_halos.reshape(-1, V.value_size), nodes, weights[..., None] * shares[:, None])
+        add_up_halos(sums)
+        return function_of(V.dual(), sums.dat.data_ro)
+
+    def _evaluate(self, field: fd.Function) -> np.ndarray:
+        nodes, weights = self._shapes(V := field.function_space())
         sums = np.zeros((len(self._counts), V.value_size))
         values = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[nodes]
         np.add.at(sums, self._hits.points, np.einsum("hn,hnc->hc", weights, values))

@@ -1,0 +1,182 @@
+"""The motion of the mesh: its boundaries as they are told, and its interior smoothly."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..errors import InputError, SolverError
+from ..fields import as_field, function_of
+from ..internals import kept_interpolation, writer
+from ..meshes.cells import degree_of, family_of
+from ..meshes.coupling import point_map
+from ..meshes.geometry import cell_centres, cell_map, diameter, point_text
+from ..meshes.markers import everywhere, markers, nodes_on
+from ..meshes.reference import lattice
+from ..parallel import anywhere, gathered, largest, smallest
+from .moving import Moving, RigidBody
+
+# A cell that has this share of its first volume left, at any point, is about to tangle.
+SMALLEST_VOLUME = 0.05
+
+
+class Motion:
+    """`shift` is each owned coordinate node's displacement, and `velocity` the mesh's, as a `Function`."""
+
+    def __init__(self, V: Any, t: Any, conditions: Sequence[Moving | RigidBody]) -> None:
+        self._mesh = mesh = V.mesh()
+        self.comm, self._t, self._V, X = mesh.comm, t, V, mesh.coordinates.function_space()
+        if family_of(X) != "Q":
+            raise InputError("A periodic mesh cannot move.")
+        self.space, self._first = X, function_of(X, mesh.coordinates.dat.data_ro)
+        self.first, self.shift = self._first.dat.data_ro, np.zeros_like(self._first.dat.data_ro)
+        self.velocity = fd.Function(X, name="mesh_velocity")
+        self.set_velocity, self._set_coordinates = writer(self.velocity), writer(mesh.coordinates)
+        #: Counts the changes of shape; a translation is none.
+        self.version, self._shape, self._size = 0, self.shift.copy(), diameter(mesh)
+        self._points = lattice(np.linspace(0, 1, 2 * degree_of(X)), V.value_size)
+        self._volumes = np.linalg.det(cell_map(mesh, self._points)[1])
+
+        self.bodies = [item for item in conditions if isinstance(item, RigidBody)]
+        if V.value_size == 2 and any("z" in body.free for body in self.bodies):
+            raise InputError("A body in the plane cannot be free along z.")
+        self._parts: list[tuple[np.ndarray, Callable[[], np.ndarray] | RigidBody]] = []
+        #: The markers that move, and the condition that stands for each of `conditions`, if any.
+        self.moved: list[Any] = []
+        self.walls = [self._add(item) for item in conditions]
+        self._given = np.unique(np.concatenate([self._owned(everywhere(mesh)), *(nodes for nodes, _ in self._parts)]))
+        self._solver = None if all(self.comm.allgather(len(self._given) == len(self.first))) else self._extension()
+        self.place(self.target(self.get_bodies()[0]))
+
+    def _owned(self, where: Any) -> np.ndarray:
+        nodes = nodes_on(self.space, where)
+        return nodes[nodes < len(self.first)]
+
+    def _add(self, item: Moving | RigidBody) -> fd.DirichletBC | None:
+        mesh = self._mesh
+        if item.boundary is None:
+            self._parts.append((nodes := np.arange(len(self.first)), self._prescribed(item, nodes)))
+            return None
+        where = markers(mesh, item.boundary)
+        if isinstance(item, RigidBody):
+            carried = (*where, *(() if item.carries is None else markers(mesh, item.carries)))
+            self._parts.append((self._owned(carried), item))
+            self.moved += carried
+            return fd.DirichletBC(self._V, self.body_velocity, where)
+        self._parts.append((nodes := self._owned(where), self._prescribed(item, nodes)))
+        self.moved += where
+        return fd.DirichletBC(self._V, fd.Constant(1.0) * self.velocity, where) if item.no_slip else None
+
+    @cached_property
+    def body_velocity(self) -> fd.Function:
+        """The bodies' own velocity, at their nodes."""
+        return fd.Function(self._V)
+
+    def _prescribed(self, item: Any, nodes: np.ndarray) -> Callable[[], np.ndarray]:
+        given, mesh = item.displacement, self._mesh
+        if isinstance(given, fd.Function) and given.function_space().mesh() is not mesh:
+            if given.ufl_shape != self.velocity.ufl_shape:
+                raise InputError("The displacement must be a vector with one component for each axis.")
+            probe, start = (
+                point_map(given.function_space().mesh(), gathered(self.comm, self.first[nodes])),
+                self.comm.exscan(len(nodes)) or 0,
+            )
+            return lambda: probe(given)[start : start + len(nodes)]
+        expression = as_field("The displacement", given, self.velocity.ufl_shape, mesh)
+        expression = ufl.replace(
+            ufl.algorithms.expand_derivatives(expression), {fd.SpatialCoordinate(mesh): self._first}
+        )
+        interpolate = kept_interpolation(expression, fd.Function(self.space), np.arange(mesh.cell_set.size))
+        return lambda: interpolate()[nodes]
+
+    def _extension(self) -> tuple[PETSc.Mat, PETSc.KSP]:
+        """Laplace's equation on the first mesh, in which small cells are stiff and so keep their shape."""
+        scalar = fd.FunctionSpace(self._mesh, self.space.ufl_element().sub_elements[0])
+        stiffness, degree = 1 / abs(ufl.JacobianDeterminant(self._mesh)), 2 * degree_of(scalar)
+        form = (
+            stiffness
+            * fd.inner(fd.grad(fd.TrialFunction(scalar)), fd.grad(fd.TestFunction(scalar)))
+            * fd.dx(degree=degree)
+        )
+        whole = fd.assemble(form, mat_type="aij").petscmat
+        inner = whole.duplicate(copy=True)
+        inner.zeroRowsColumns((self._given + whole.owner_range[0]).astype(PETSc.IntType), whole.getDiagonal().max()[1])
+        direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        options = direct if self.comm.size == 1 else {"ksp_type": "cg", "ksp_rtol": 1e-14, "pc_type": "gamg"}
+        ksp, manager = PETSc.KSP().create(self.comm), OptionsManager(options, "pmpg_motion_")
+        ksp.setOperators(inner)
+        manager.set_from_options(ksp)
+        with manager.inserted_options():
+            ksp.setUp()
+        return whole, ksp
+
+    def positions(self, listed: np.ndarray) -> list[np.ndarray]:
+        """One array for each body, from one for all."""
+        return np.split(listed, np.cumsum([len(body.free) for body in self.bodies]))[:-1]
+
+    def get_bodies(self) -> np.ndarray:
+        """All the bodies' positions, above their velocities."""
+        return np.concatenate([np.empty((2, 0)), *(body.state() for body in self.bodies)], axis=1)
+
+    def set_bodies(self, values: np.ndarray) -> None:
+        for body, position, velocity in zip(self.bodies, *map(self.positions, values.copy()), strict=True):
+            body.position, body.velocity = position, velocity
+
+    @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Within this, the mesh has its first coordinates."""
+        self._set_coordinates(self.first)
+        try:
+            yield
+        finally:
+            self._set_coordinates(self.first + self.shift)
+
+    def target(self, position: np.ndarray) -> np.ndarray:
+        """The `shift` at the present time, with the bodies at `position`."""
+        shift, positions = np.zeros_like(self.first), iter(self.positions(position))
+        for nodes, source in self._parts:
+            shift[nodes] = (
+                source.displacement(self.first[nodes], next(positions)) if isinstance(source, RigidBody) else source()
+            )
+        if not np.isfinite(largest(self.comm, abs(shift))):
+            raise InputError(f"The displacement is not finite at t = {float(self._t):g}.")
+        if self._solver is None:
+            return shift
+        whole, ksp = self._solver
+        x, b = whole.createVecs()
+        for component in shift.T:
+            low, high = smallest(self.comm, component[self._given]), largest(self.comm, component[self._given])
+            if low == high:
+                component[:] = low
+                continue
+            x.array_w[:] = component
+            whole.mult(x, b)
+            b.array[self._given] = 0
+            ksp.solve(b, x)
+            component -= x.array_r
+        return shift
+
+    def place(self, shift: np.ndarray) -> None:
+        """Move the mesh, unless that would all but tangle it."""
+        if not anywhere(self.comm, (shift != self.shift).any()):
+            return
+        self._set_coordinates(self.first + shift)
+        change = (shift - self._shape).T
+        if max(largest(self.comm, part) - smallest(self.comm, part) for part in change) > 1e-14 * self._size:
+            left = (np.linalg.det(cell_map(self._mesh, self._points)[1]) / self._volumes).min(axis=1)
+            if (worst := smallest(self.comm, left)) < SMALLEST_VOLUME:
+                place = point_text(gathered(self.comm, cell_centres(self._mesh)[left == worst])[0])
+                self._set_coordinates(self.first + self.shift)
+                raise SolverError(
+                    f"The mesh is about to tangle at t = {float(self._t):.6g}: the cell at {place} would have "
+                    f"{max(worst, 0):.0%} of its volume left. u, t and the mesh hold the last good state. Leave more "
+                    "room round what moves, or remesh."
+                )
+            self.version, self._shape = self.version + 1, shift
+        self.shift = shift

@@ -1,0 +1,107 @@
+"""Boundaries that move: as the user prescribes, or as the fluid pushes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..errors import InputError, finite
+from ..meshes.markers import Boundary
+
+
+@dataclass(frozen=True)
+class Moving:
+    """A boundary with this `displacement` from where the mesh has it at first; `boundary=None` moves every node.
+
+    The displacement is UFL in `t` and the coordinates, which here mean the first ones. It may also be a `Function` on
+    the mesh of a solid. The fluid sticks to the boundary, unless `no_slip` is false or another condition follows.
+    """
+
+    displacement: Any
+    boundary: Boundary | None = None
+    no_slip: bool = True
+
+
+class RigidBody:
+    """A wall that moves freely along `free`: any of "x", "y", "z" and "rotation", which is about z through `centre`.
+
+    `mass`, `inertia`, `stiffness`, `damping` and `force` are over the fluid's density. The last three, and the first
+    `position` and `velocity`, are one value or one for each free direction; `force` may be UFL in `t`. The boundaries
+    in `carries` follow the body and keep their own conditions: if that is all of them, no matrix changes.
+    """
+
+    def __init__(
+        self,
+        boundary: Boundary,
+        mass: float,
+        free: str | Sequence[str] = ("x", "y"),
+        stiffness: Any = 0.0,
+        damping: Any = 0.0,
+        force: Any = 0.0,
+        inertia: float | None = None,
+        centre: Sequence[float] | None = None,
+        position: Any = 0.0,
+        velocity: Any = 0.0,
+        carries: Boundary | None = None,
+    ) -> None:
+        self.boundary, self.carries = boundary, carries
+        self.free = [free] if isinstance(free, str) else list(free)
+        if not self.free or len(set(self.free)) < len(self.free) or not set(self.free) <= {*"xyz", "rotation"}:
+            raise InputError(f"free must name some of 'x', 'y', 'z' and 'rotation', not {free!r}.")
+        if "rotation" in self.free and (inertia is None or centre is None):
+            raise InputError("A body that is free to rotate needs its inertia, and its centre of mass.")
+        self.centre = np.array([finite("centre", x) for x in ((0, 0) if centre is None else centre)])
+        if len(self.centre) not in (2, 3):
+            raise InputError("centre must be a point.")
+        self.masses = self._numbers("mass or inertia", [inertia if name == "rotation" else mass for name in self.free])
+        self.stiffness, self.damping = self._numbers("stiffness", stiffness), self._numbers("damping", damping)
+        if min(self.masses.min(), self.stiffness.min(), self.damping.min()) < 0:
+            raise InputError("A body's mass, inertia, stiffness and damping must not be negative.")
+        self.force = self._each("force", force)
+        #: Along the free directions. The springs are at rest where the position is zero. The solver updates both.
+        self.position, self.velocity = self._numbers("position", position), self._numbers("velocity", velocity)
+
+    def _each(self, name: str, value: Any) -> list[Any]:
+        listed = isinstance(value, (list, tuple, np.ndarray)) or len(getattr(value, "ufl_shape", "")) > 0
+        values = list(value) if listed else [value] * len(self.free)
+        if len(values) != len(self.free):
+            raise InputError(f"{name} needs one value, or one for each of {self.free}.")
+        return values
+
+    def _numbers(self, name: str, value: Any) -> np.ndarray:
+        return np.array([finite(name, item) for item in self._each(name, value)])
+
+    def state(self) -> np.ndarray:
+        """`position` above `velocity`, as they were last assigned."""
+        return np.array([self._numbers("position", self.position), self._numbers("velocity", self.velocity)])
+
+    def energy(self) -> float:
+        """Kinetic energy, and that of the springs."""
+        return float(self.masses @ self.velocity**2 + self.stiffness @ self.position**2) / 2
+
+    def loads(self) -> np.ndarray:
+        """`force` at the present time."""
+        return self._numbers(
+            "force", [item(()) if isinstance(item, ufl.core.expr.Expr) else item for item in self.force]
+        )
+
+    def _split(self, position: np.ndarray, dim: int) -> tuple[np.ndarray, float]:
+        along = dict(zip(self.free, position, strict=True))
+        return np.array([along.get(axis, 0.0) for axis in "xyz"[:dim]]), along.get("rotation", 0.0)
+
+    def displacement(self, points: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Of the body's points, from their first places."""
+        shift, angle = self._split(position, points.shape[1])
+        turn = (points[:, :2] - self.centre[:2]) @ [1, 1j] * np.expm1(1j * angle)
+        return shift + np.column_stack([turn.real, turn.imag, 0 * points[:, 2:]])
+
+    def modes(self, points: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """The velocity (direction, point, x) at these present places, for a unit speed along each free direction."""
+        dim = points.shape[1]
+        x, y = (points[:, :2] - self.centre[:2] - self._split(position, dim)[0][:2]).T
+        turn = np.column_stack([-y, x, 0 * points[:, 2:]])
+        return np.array(
+            [turn if name == "rotation" else 0 * points + np.eye(dim)["xyz".index(name)] for name in self.free]
+        )

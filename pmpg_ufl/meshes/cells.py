@@ -1,0 +1,54 @@
+"""What kind of cells and elements there are, in the same terms for extruded meshes as for others."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+
+def cell_name(mesh: fd.MeshGeometry) -> str:
+    name = mesh.ufl_cell().cellname
+    return "hexahedron" if name == "quadrilateral * interval" else name
+
+
+def layers(mesh: fd.MeshGeometry) -> int:
+    """How many cells stand on each one of Firedrake's own numbering."""
+    return int(mesh.layers) - 1 if mesh.extruded else 1
+
+
+def cell_count(mesh: fd.MeshGeometry) -> int:
+    """The number of cells that this rank owns."""
+    return int(mesh.cell_set.size) * layers(mesh)
+
+
+def cell_nodes(V: Any) -> np.ndarray:
+    """The nodes of each cell that this rank owns."""
+    nodes = V.cell_node_map()
+    if not V.mesh().extruded:
+        return nodes.values
+    count, wrapped = layers(V.mesh()), 0 if nodes.offset_quotient is None else nodes.offset_quotient
+    steps = (np.arange(count, dtype=nodes.values.dtype)[:, None] + wrapped) % count - wrapped % count
+    return (nodes.values[:, None] + steps * nodes.offset).reshape(-1, nodes.arity)
+
+
+def degree_of(field_or_space: Any) -> int:
+    return int(np.max(field_or_space.ufl_element().degree()))
+
+
+def family_of(field_or_space: Any) -> str:
+    """ "Q" or "DQ" for Lagrange elements of one degree along all axes, and otherwise Firedrake's own name."""
+    element = field_or_space.ufl_element()
+    if element.family() != "TensorProductElement" or np.ptp(element.degree()):
+        return element.family()
+    factors = (element.sub_elements[0] if element.reference_value_shape else element).factor_elements
+    names = {("Q", "Lagrange"): "Q", ("DQ", "Discontinuous Lagrange"): "DQ"}
+    return names.get((factors[0].family(), factors[-1].family()), element.family())
+
+
+def surface(mesh: fd.MeshGeometry, degree: int) -> Any:
+    """The measure of the whole boundary."""
+    if not mesh.extruded:
+        return fd.ds(domain=mesh, degree=degree)
+    sides, *caps = (part(domain=mesh, degree=degree) for part in (fd.ds_v, fd.ds_t, fd.ds_b))
+    return sides if mesh.extruded_periodic else ufl.measure.MeasureSum(sides, *caps)

@@ -1,0 +1,24 @@
+"""Assembling a velocity matrix."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+
+from ..forms.problem import FlowProblem
+from ..internals import kept_matrix
+from .algebra import for_each_component
+
+
+def velocity_matrix(problem: FlowProblem, form: ufl.Form, sparsest: bool) -> Callable[[], PETSc.Mat]:
+    """A call that assembles the form. If `sparsest`, components that do not couple get no entries at all."""
+    if not (sparsest and problem.componentwise):
+        return kept_matrix(form)
+    space, (test, trial) = problem.scalar_space(), form.arguments()
+    first = {
+        old: fd.as_vector([new(space)] + [0] * (problem.dim - 1))
+        for old, new in ((test, fd.TestFunction), (trial, fd.TrialFunction))
+    }
+    scalar = kept_matrix(fd.replace(form, first))
+    return lambda: for_each_component(scalar(), problem.dim)

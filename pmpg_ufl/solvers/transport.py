@@ -1,0 +1,36 @@
+"""The preconditioner for the velocity block of a steady Jacobian."""
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+
+from ..forms import terms
+from .kkt import KKTSystem
+from .matrices import velocity_matrix
+from .preconditioners import Preconditioner
+
+
+class Transport(Preconditioner):
+    """Multigrid on a nearby matrix that it can smooth: the wind is frozen, and diffusion is added along it."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        A = pc.getOperators()[1]
+        kkt: KKTSystem = A.getAttr("system")()
+        if not self.inner:
+            problem, self._weight = kkt.problem, fd.Constant(0.0)
+            v, w, wind = fd.TrialFunction(problem.space), fd.TestFunction(problem.space), self._weight * problem.u
+            # The frequency of convection, and that of diffusion, between neighbouring nodes.
+            inverse = ufl.JacobianInverse(problem.mesh) * problem.degree
+            crossing = fd.sqrt(fd.dot(inverse * wind, inverse * wind) + 1e-60)
+            delay = 0.4 / (crossing + 4 * problem.viscosity * fd.inner(inverse, inverse) / problem.dim)
+            form = fd.inner(terms.convection(v, wind), w + delay * terms.convection(w, wind)) * problem.dx
+            form += problem.stiffness()
+            self._assemble = velocity_matrix(problem, form, sparsest=True)
+        self._weight.assign(kkt.convection)
+        matrix = kkt.constrained(self._assemble(), prune=False)
+        A.setAttr("transport", matrix)
+        self.inner.clear()
+        self._solve = self.inverse(pc, "transport_", matrix)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(b, x)
