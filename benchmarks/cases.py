@@ -130,6 +130,30 @@ def fieldsplit(n: int) -> dict[str, Any]:
     }
 
 
+def cube(n: int, way: str) -> dict[str, Any]:
+    """The same in the lid-driven cube: our way, or Taylor–Hood with this preconditioner for its velocity."""
+    V = fd.VectorFunctionSpace(fd.UnitCubeMesh(n, n, n, hexahedral=True), "Q", 2)
+    problem = pm.FlowProblem(
+        fd.Function(V), 1e-3, [fd.DirichletBC(V, (1, 0, 0), 4), fd.DirichletBC(V, 0, (1, 2, 3, 5, 6))]
+    )
+    figures, counts = {}, []
+    if way == "ours":
+        solver = pm.TimeStepper(problem, 0.25 / n, 1, "fieldsplit", divergence_tolerance=1e-2)
+        figures["unknowns"] = solver.unknowns
+
+        def advance() -> int:
+            solver.advance()
+            return solver.ksp.its
+    else:
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+        advance = peers.taylor_hood_fieldsplit(
+            problem, 0.25 / n, {"pc_type": way} | ({"mg_levels": smoother} if way == "gamg" else {})
+        )
+    advance()
+    seconds = medians({"": lambda: counts.append(advance())}, 2)[""]
+    return figures | {"seconds": seconds, "iterations": max(counts), "megabytes": megabytes("VmHWM")}
+
+
 def memory() -> dict[str, Any]:
     """Automatic steps under a lid that keeps changing, so that the matrix is factored again and again."""
     problem = _cavity(12, 1e-2)

@@ -83,3 +83,69 @@ def taylor_hood_newton(problem: Any, viscosities: list[float]) -> fd.Function:
         solver.snes.setTolerances(rtol=1e-8 if value == viscosities[-1] else 1e-2)
         solver.solve()
     return state.sub(0)
+
+
+class CahouetChabard(fd.PCBase):
+    """−(L⁻¹ / Δt + ν M⁻¹) on the pressure, with one multigrid cycle for L and a lumped M."""
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        Q, context = fd.dmhooks.get_function_space(pc.getDM()), self.get_appctx(pc)
+        p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
+        self._inner = PETSc.PC().create(pc.comm)
+        self._inner.setOperators(
+            fd.assemble(context["dt"] * (fd.inner(fd.grad(p), fd.grad(q)) + 1e-6 * p * q) * fd.dx).petscmat
+        )
+        self._inner.setType("gamg")
+        self._viscous = context["nu"] / fd.assemble(q * fd.dx).dat.data_ro
+
+    def update(self, pc: PETSc.PC) -> None:
+        """The matrices do not change."""
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._inner.apply(r, x)
+        x.array[:] = -x.array - self._viscous * r.array_r
+
+    applyTranspose = apply
+
+
+def taylor_hood_fieldsplit(problem: Any, dt: float, velocity: dict[str, Any]) -> Callable[[], int]:
+    """Explicit convection in a closed domain, solved for the step's change. The call returns its iterations."""
+    state, bcs = _mixed(problem)
+    W, old = state.function_space(), fd.split(state)[0]
+    for bc in bcs:
+        bc.apply(state)
+    (u, p), (v, q), dx, change = fd.TrialFunctions(W), fd.TestFunctions(W), fd.dx(degree=5), fd.Function(W)
+    stokes = (problem.nu * fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u)) * dx
+    residual = fd.inner(fd.dot(fd.grad(old), old), v) * dx + fd.action(stokes, state)
+    parameters = {
+        "mat_type": "nest",
+        "sub_mat_type": "aij",
+        "ksp_type": "fgmres",
+        "ksp_rtol": 1e-8,
+        "ksp_gmres_restart": 200,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "upper",
+        "fieldsplit_0": {"ksp_type": "preonly"} | velocity,
+        "fieldsplit_1": {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "peers.CahouetChabard"},
+    }
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(
+            fd.inner(u, v) / fd.Constant(dt) * dx + stokes,
+            -residual,
+            change,
+            fd.homogenize(bcs),
+            constant_jacobian=True,
+        ),
+        solver_parameters=parameters,
+        appctx={"dt": fd.Constant(dt), "nu": float(problem.nu)},
+        nullspace=fd.MixedVectorSpaceBasis(W, [W.sub(0), fd.VectorSpaceBasis(constant=True, comm=W.comm)]),
+    )
+
+    def step() -> int:
+        change.zero()
+        solver.solve()
+        state.assign(state + change)
+        return solver.snes.ksp.its
+
+    return step

@@ -105,6 +105,30 @@ def fieldsplit() -> Iterator[Row]:
     yield "fieldsplit, 128², two ranks against one", f"{runs[128]['seconds'] / two['seconds']:.2f}x", "1.5x"
 
 
+def cube() -> Iterator[Row]:
+    counts = []
+    for n in (14, 31):
+        ours = process("cases.py", "cube", n, '"ours"')
+        title = f"Cube, {ours['unknowns']} unknowns"
+        counts.append(ours["iterations"])
+        yield (
+            f"{title}, one step",
+            "{seconds:.2f} s, {iterations} iterations, {megabytes:.0f} MB".format(**ours),
+            "8000 MB",
+        )
+        peers = {
+            way: process("cases.py", "cube", n, f'"{way}"') for way in ("icc", "sor", "gamg")[: 3 if n < 20 else 1]
+        }
+        for way, peer in peers.items():
+            details = "{seconds:.2f} s, {iterations} iterations, {megabytes:.0f} MB".format(**peer)
+            yield (
+                f"{title}, against Taylor-Hood with {way}",
+                f"{peer['seconds'] / ours['seconds']:.2f}x ({details})",
+                "2x",
+            )
+    yield "Cube, growth of the iterations", f"{counts[1] / counts[0]:.2f}x", "1.5x"
+
+
 def memory() -> Iterator[Row]:
     r = process("cases.py", "memory")
     yield (
@@ -135,7 +159,7 @@ def piv() -> Iterator[Row]:
 
 if __name__ == "__main__":
     benchmarks = {
-        case.__name__: case for case in (step, open_cylinder, steady, fieldsplit, memory, first_result, piv, dfg)
+        case.__name__: case for case in (step, open_cylinder, steady, fieldsplit, cube, memory, first_result, piv, dfg)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(benchmarks)}; the default is all")

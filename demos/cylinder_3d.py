@@ -1,18 +1,40 @@
 """A cylinder across a square duct: case 3D-1Z of Schäfer and Turek (1996), on half of the duct."""
 
+from itertools import pairwise
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
 
 import pmpg_ufl as pm
 
-plane = pm.polygon_mesh(
-    [(0, 0), (2.5, 0), (2.5, 0.41), (0, 0.41)],
-    ["wall", "outlet", "wall", "inlet"],
-    size=lambda x, y: min(0.018 + 0.35 * (np.hypot(x - 0.5, y - 0.2) - 0.05), 0.11 + 0.05 * max(x - 1, 0)),
-    holes={"cylinder": pm.Circle((0.5, 0.2), 0.05)},
-    degree=3,
-)
+
+def blocks(gmsh: Any) -> None:
+    """A ring of cells round the cylinder, and a block before and behind it. The small lift needs a regular mesh."""
+    geo = gmsh.model.geo
+    columns = [[geo.addPoint(x, y, 0) for y in (0, 0.41)] for x in (0, 0.3, 0.7, 2.5)]
+    uprights = [geo.addLine(*column) for column in columns]
+    floor, roof = ([geo.addLine(a[side], b[side]) for a, b in pairwise(columns)] for side in (0, 1))
+    corners, square = [columns[1][0], *columns[2], columns[1][1]], [floor[1], uprights[2], -roof[1], -uprights[1]]
+    centre = geo.addPoint(0.5, 0.2, 0)
+    rim = [geo.addPoint(0.5 + 0.05 * np.cos(a), 0.2 + 0.05 * np.sin(a), 0) for a in pi * np.array([-3, -1, 1, 3]) / 4]
+    arcs = [geo.addCircleArc(a, centre, b) for a, b in pairwise([*rim, rim[0]])]
+    spokes = [geo.addLine(a, b) for a, b in zip(rim, corners, strict=True)]
+    loops = [[spokes[i], square[i], -spokes[(i + 1) % 4], -arcs[i]] for i in range(4)]
+    for loop in loops + [[floor[i], uprights[i + 1], -roof[i], -uprights[i]] for i in (0, 2)]:
+        geo.mesh.setTransfiniteSurface(geo.addPlaneSurface([geo.addCurveLoop(loop)]))
+    spacings = [(uprights + arcs + [floor[1], roof[1]], 4, 1), (spokes, 4, 1.8), ([floor[0], roof[0]], 2, 1)]
+    for curves, cells, growth in [*spacings, ([floor[2], roof[2]], 6, 1.4)]:
+        for curve in curves:
+            geo.mesh.setTransfiniteCurve(curve, cells + 1, coef=growth)
+    geo.synchronize()
+    groups = {"inlet": uprights[:1], "outlet": uprights[3:], "wall": floor + roof, "cylinder": arcs}
+    for tag, (name, curves) in enumerate(groups.items(), 1):
+        gmsh.model.addPhysicalGroup(1, curves, tag, name)
+
+
+plane = pm.generate_mesh(blocks, degree=3)
 mesh = ExtrudedMesh(plane, 3, layer_height=[0.025, 0.065, 0.115])
 V = VectorFunctionSpace(mesh, "Q", 3)
 u, (x, y, z) = Function(V), SpatialCoordinate(mesh)

@@ -34,11 +34,13 @@ def outline(gmsh: Any, fluid: bool) -> None:
 
 def size(x: float, y: float) -> float:
     from_body = np.hypot(x - np.clip(x, 0.2, 0.6), y - 0.2)
-    return min(0.002 + 0.35 * np.hypot(x - 0.6, abs(y - 0.2) - 0.01), 0.01 + 0.2 * from_body, 0.08)
+    return min(0.0007 + 0.35 * np.hypot(x - 0.6, abs(y - 0.2) - 0.01), 0.01 + 0.2 * from_body, 0.08)
 
 
 # The solid: St Venant and Kirchhoff's, in plane strain.
-solid = pm.generate_mesh(lambda gmsh: outline(gmsh, fluid=False), 0.005, degree=2)
+solid = pm.generate_mesh(
+    lambda gmsh: outline(gmsh, fluid=False), lambda x, y: min(0.001 + 0.2 * (x - ROOT), 0.005), degree=2
+)
 W = VectorFunctionSpace(solid, "Q", 3)
 d, load = Function(W), Cofunction(W.dual())
 F = Identity(2) + grad(d)

@@ -13,7 +13,7 @@ import pmpg_ufl as pm
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--full", action="store_true", help="seven stiffnesses instead of three, and longer runs")
 full = parser.parse_args().full
-reduced_speeds, t_end = ((2.5, 3, 4, 5, 6, 7, 8), 100) if full else ((2.5, 4, 8), 45)
+reduced_speeds, t_end = ((2, 3, 4, 5, 6, 7, 8), 100) if full else ((2, 4, 8), 60)
 
 
 def size(x: float, y: float) -> float:
@@ -21,7 +21,7 @@ def size(x: float, y: float) -> float:
     return min(0.2 + 0.22 * distance, 0.45 + 0.06 * distance + 0.4 * np.hypot(min(x, 0), max(abs(y) - 1.5, 0)))
 
 
-table = pm.Table(["U / (f D)", "amplitude / D", "frequency / f"])
+table = pm.Table(["U / (f D)", "amplitude / D"])
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
 film, screen = plt.subplots(figsize=(6, 3), layout="constrained")
 writer = PillowWriter(fps=10)
@@ -49,10 +49,8 @@ for reduced_speed in reduced_speeds:
     history = pm.History(values={"y": lambda _, body=body: body.position[0]})
     solver.run(t_end, history)
     late = history["y"][history.t > t_end - 14]
-    table.add(
-        reduced_speed, np.ptp(late) / 2, pm.strouhal_number(history.t, history["y"], after=t_end - 20) * reduced_speed
-    )
-    if reduced_speed in (2.5, 4, 8):
+    table.add(reduced_speed, np.ptp(late) / 2)
+    if reduced_speed in (2, 4, 8):
         left.plot(history.t, history["y"], label=f"U / (f D) = {reduced_speed}")
     if reduced_speed == 4:
         Path("results").mkdir(exist_ok=True)

@@ -105,3 +105,64 @@ def test_viscosity(demo, flags):
     table = demo("viscosity", flags)["table"]
     assert (table[0, "paper"], table[0, "ours"]) == pytest.approx((1, 1), abs=0.005)
     assert abs(table[1, "ours"] - 1) < 0.1 < 0.25 < abs(table[1, "paper"] - 1)
+
+
+@pytest.mark.slow
+def test_ethier_steinman(demo):
+    assert demo("ethier_steinman")["order"] > 2.8
+
+
+def test_cube(demo):
+    assert max(demo("cube")["table"].column("u off by")) < 0.02
+
+
+@pytest.mark.slow
+def test_cylinder_3d(demo):
+    drag, lift, drop = demo("cylinder_3d")["table"].column("computed")
+    assert drag == pytest.approx(6.18533, rel=0.005) and 0.008 < lift < 0.010 and 0.165 < drop < 0.175
+
+
+@pytest.mark.slow
+def test_pipe(demo):
+    assert demo("pipe")["table"].column("computed") == pytest.approx([11.2, 2.8 * np.pi], rel=0.005)
+
+
+def test_fluids(demo):
+    for name, _, off, _ in demo("fluids")["table"].rows:
+        assert off < (0.01 if name == "Bingham" else 0.001)
+
+
+def test_high_reynolds(demo):
+    variables = demo("high_reynolds")
+    assert variables["off"] < 0.03 and max(variables["table"].column("largest gain in a step")) <= 0
+
+
+@pytest.mark.slow
+def test_taylor_green(demo):
+    off, *peak = demo("taylor_green", ["--full"])["table"].column("computed")
+    assert off < 0.03 and peak == pytest.approx([0.0128575, 8.97], rel=0.15)
+
+
+@pytest.mark.slow
+@FULL
+def test_oscillating_cylinder(demo, flags):
+    assert demo("oscillating_cylinder", flags)["table"].column("computed") == pytest.approx([2.09, 1.45], rel=0.03)
+
+
+@pytest.mark.slow
+@FULL
+def test_vortex_induced_vibration(demo, flags, tmp_path):
+    table = demo("vortex_induced_vibration", flags)["table"]
+    assert (
+        table[2, "amplitude / D"] < 0.1 and table[8, "amplitude / D"] < 0.25 and 0.5 < table[4, "amplitude / D"] < 0.62
+    )
+    assert (tmp_path / "results/vortex_induced_vibration.gif").stat().st_size > 50_000
+
+
+def test_flag(demo):
+    drag, *rest = demo("flag")["table"].column("computed")
+    assert drag == pytest.approx(14.295, rel=0.01) and rest == pytest.approx([0.7638, 0.0227, 0.8209], rel=0.03)
+
+
+def test_inflow(demo):
+    assert demo("inflow")["errors"]["recovered"] < 0.02

@@ -41,7 +41,7 @@ class StepControl:
         # The paper's 0.25 is for Q2. Orders 2 and 3 are stable up to a frequency of 0.63 a step, without viscosity.
         default = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(problem.degree)
         # Above Q2, two substeps a step are unstable on skewed cells.
-        substeps = 2 if substep and problem.degree == 2 else 1
+        substeps = 4 if substep and problem.degree == 2 else 1
         if substep:
             default = substeps * substep_cfl(problem.degree)
         self.cfl = default if cfl is None else positive("cfl", cfl)

@@ -58,6 +58,7 @@ class LinearSolver:
             self._operator = kkt.nest
         else:
             self._operator = kkt.monolithic(self._operator)
+        kkt.A.setAttr("system", weakref.ref(kkt))
         self.ksp.setOperators(kkt.nest, self._operator)
         if pc.getType() == "fieldsplit" and "pc_fieldsplit_schur_precondition" not in self._options.parameters:
             ours = str(self._options.parameters.get("fieldsplit_1_pc_python_type")).endswith("schur.LumpedMass")
@@ -65,8 +66,7 @@ class LinearSolver:
             schur = kkt.schur_layout if ours else kkt.lumped_schur
             schur.stateIncrease()
             pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, schur)
-            for block in (schur, kkt.A):
-                block.setAttr("system", weakref.ref(kkt))
+            schur.setAttr("system", weakref.ref(kkt))
         self._fresh = True
         return self._operator
 

@@ -43,6 +43,7 @@ class AugmentedLagrangian(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         nest = pc.getOperators()[1]
         A, self._Ct, self._C = (nest.getNestSubMatrix(*block) for block in ((0, 0), (0, 1), (1, 0)))
+        self._rows = A.getAttr("system")().rows
         self._parts = nest.getNestISs()[0]
         diagonal = abs(A.getDiagonal().array_r)
         if not self.inner:
@@ -77,6 +78,8 @@ class AugmentedLagrangian(Preconditioner):
         self._C.mult(u, p)
         p.axpy(-1.0, g)
         p.pointwiseMult(self.penalty, p)
+        # The penalty leaves pressure in the released moments, each of which would cost GMRES an iteration.
+        self._rows.unlock(p.array)
         for vec, pieces in ((b, (f, g)), (x, (u, p))):
             for part, piece in zip(self._parts, pieces, strict=True):
                 vec.restoreSubVector(part, piece)

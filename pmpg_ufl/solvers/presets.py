@@ -13,7 +13,7 @@ from petsctools import flatten_parameters
 from ..errors import InputError
 from .cholesky import compiler_flags
 
-_SCHUR = "pmpg_ufl.solvers.schur."
+_SCHUR, _VELOCITY = "pmpg_ufl.solvers.schur.", "pmpg_ufl.solvers.velocity."
 
 
 def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
@@ -48,14 +48,14 @@ def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
 
 def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
     multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
-    velocity = {
-        "pc_type": "gamg",
-        **_prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}),
-    }
+    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+    local = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
     if steady:
         smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
-        velocity = {"pc_type": "python", "pc_python_type": "pmpg_ufl.solvers.transport.Transport"}
-        velocity |= _prefixed("transport_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother))
+    velocity = {"pc_type": "python", "pc_python_type": _VELOCITY + ("Transport" if steady else "Diffusion")}
+    velocity |= _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother)) | _prefixed(
+        "local_", local
+    )
     schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("lumped_", multigrid)
     schur |= _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02}) | _prefixed(
         "highest_", distributed_cholesky(serial)

@@ -140,10 +140,14 @@ class DivergenceRows:
             return scipy.sparse.csr_array((len(self.weights),) * 2)
         return self.moments.in_cells(self.moments.lock, self._released)
 
-    def normalise(self, p: np.ndarray) -> None:
-        """Remove, in place, the parts of the multipliers that no row determines."""
+    def unlock(self, p: np.ndarray) -> None:
+        """Remove, in place, the multipliers of the released moments."""
         if self.moments is not None and len(self._released):
             self.moments.remove_mixed(p, self._released)
+
+    def normalise(self, p: np.ndarray) -> None:
+        """Remove, in place, the parts of the multipliers that no row determines."""
+        self.unlock(p)
         if self.floating:
             p -= total(self.comm, self.weights @ p) / self.volume
 

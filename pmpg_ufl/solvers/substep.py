@@ -3,13 +3,12 @@
 import math
 from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 
 from ..errors import InputError
 from ..forms import terms
 from ..forms.problem import FlowProblem
-from ..internals import kept_assembly, writer
+from .carry import stage
 from .cfl import CrossingRate, fastest_wave, substep_cfl
 from .schemes import bdf, combine, lagrange_weights
 from .state import State
@@ -29,18 +28,7 @@ class Substeps:
             raise InputError("Substeps lump the mass, which needs the default element, not the equispaced variant.")
         self._order, self._crossing_rate = order, crossing_rate
         self._cfl, self._wave = substep_cfl(problem.degree), fastest_wave(problem.degree, lumped=True)
-        carried, carrier = fd.Function(problem.space), fd.Function(problem.space)
-        self._set_carried, self._set_carrier = writer(carried), writer(carrier)
-        w = fd.TestFunction(problem.space)
-        # The nodal rule is cheaper, but its aliasing spoils the accuracy that a higher degree is chosen for.
-        rule = problem.nodal_dx if problem.degree == 2 else problem.dx
-        self._advection = kept_assembly(fd.dot(terms.convection(carried, carrier), w) * rule)
-        # No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
-        self._inverse_mass = -1 / problem.node_masses(problem.nodal_dx)
-
-    def _slope(self, values: np.ndarray) -> np.ndarray:
-        self._set_carried(values)
-        return self._inverse_mass * self._advection()
+        self._stage = stage(problem)
 
     def _carry(
         self, w: np.ndarray, begin: float, end: float, nodes: np.ndarray, flow: list[np.ndarray], rate: float
@@ -48,19 +36,15 @@ class Substeps:
         """Advance w_t + c·∇w = 0 in place by the classical Runge–Kutta method, with c the polynomial through `flow`."""
         count = max(math.ceil((end - begin) * rate / self._cfl - 0.02), 1)
         h = (end - begin) / count
-
-        def move_to(t: float) -> None:
-            self._set_carrier(combine(lagrange_weights(nodes, t)[0], flow))
-
-        move_to(begin)
+        carrier = combine(lagrange_weights(nodes, begin)[0], flow)
         for t in begin + h * np.arange(count):
-            slopes = [self._slope(w)]
-            move_to(t + h / 2)
-            slopes.append(self._slope(combine((h / 2, 1), [slopes[-1], w])))
-            slopes.append(self._slope(combine((h / 2, 1), [slopes[-1], w])))
-            move_to(t + h)
-            slopes.append(self._slope(combine((h, 1), [slopes[-1], w])))
-            w += combine(h / 6 * np.array([1, 2, 2, 1]), slopes)
+            start = w.copy()
+            trial = self._stage(carrier, start, start, w, h / 2, h / 6)
+            carrier = combine(lagrange_weights(nodes, t + h / 2)[0], flow)
+            trial = self._stage(carrier, trial, start, w, h / 2, h / 3)
+            trial = self._stage(carrier, trial, start, w, h, h / 3)
+            carrier = combine(lagrange_weights(nodes, t + h)[0], flow)
+            self._stage(carrier, trial, start, w, 0.0, h / 6)
 
     def step(self, minimise: Minimiser, past: list[State], dt: float, t: float) -> tuple[list[State], np.ndarray]:
         """One step, as `multistep` takes it."""

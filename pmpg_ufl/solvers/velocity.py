@@ -1,17 +1,33 @@
-"""The preconditioner for the velocity block of a steady Jacobian."""
+"""Preconditioners for the velocity block."""
 
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 
 from ..forms import terms
+from ..parallel import largest
 from .kkt import KKTSystem
 from .matrices import velocity_matrix
 from .preconditioners import Preconditioner
 
 
-class Transport(Preconditioner):
-    """Multigrid on a nearby matrix that it can smooth: the wind is frozen, and diffusion is added along it."""
+class Diffusion(Preconditioner):
+    """For a time step: multigrid, unless the mass dominates in every cell and an incomplete factor does as well."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        A = pc.getOperators()[1]
+        kkt: KKTSystem = A.getAttr("system")()
+        inertia = kkt.sigma * kkt.node_mass / kkt.stiffness / kkt.inverse_mass.array_r
+        ratio = largest(kkt.comm, kkt.rows.free.ravel() * A.getDiagonal().array_r / inertia)
+        self.inner.clear()
+        self._solve = self.inverse(pc, "local_" if ratio < 3 else "multigrid_", A)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(b, x)
+
+
+class Transport(Diffusion):
+    """For a steady Jacobian: multigrid on a matrix that it can smooth, with the wind frozen and diffusion along it."""
 
     def setUp(self, pc: PETSc.PC) -> None:
         A = pc.getOperators()[1]
@@ -30,7 +46,4 @@ class Transport(Preconditioner):
         matrix = kkt.constrained(self._assemble(), prune=False)
         A.setAttr("transport", matrix)
         self.inner.clear()
-        self._solve = self.inverse(pc, "transport_", matrix)
-
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solve(b, x)
+        self._solve = self.inverse(pc, "multigrid_", matrix)
