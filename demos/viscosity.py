@@ -36,7 +36,7 @@ speed, rng = np.sqrt(2 * np.mean(clean**2)), np.random.default_rng(0)
 # The paper's method warns of its own bias, which is what the table shows.
 warnings.filterwarnings("ignore", "The paper's method")
 table = pm.Table(["noise (%)", "paper", "paper's scatter", "ours", "our scatter"])
-for percent in (0, 0.25, 0.5, 1, 2):
+for percent in (0, 0.5, 1, 2, 3, 5):
     found = []
     for _ in range(draws if percent else 1):
         noisy = clean + percent / 100 * speed * rng.standard_normal((2, 65, 11, 31))

@@ -182,6 +182,8 @@ def test_checkpoints_at_intervals_and_on_ctrl_c(tmp_path):
             os.kill(os.getpid(), signal.SIGINT)
 
     reader, history = flows.gusty(solver.problem.mesh), pm.History()
+    # A job in the background starts with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         solver.run(1.0, [peek, history], checkpoint=path, checkpoint_interval=0.06)
     assert stored == [0.06] * 3 + [0.12] * 3 and len(history) == 9

@@ -94,6 +94,7 @@ def test_error_measures(demo):
     assert cycle["adapted", "functional"] == pytest.approx(cycle["uniform", "functional"], rel=0.1)
 
 
+@pytest.mark.slow
 @FULL
 def test_adaptation(demo, flags):
     for _, uniform, _, ours in demo("adaptation", flags)["table"].rows:
@@ -104,7 +105,8 @@ def test_adaptation(demo, flags):
 def test_viscosity(demo, flags):
     table = demo("viscosity", flags)["table"]
     assert (table[0, "paper"], table[0, "ours"]) == pytest.approx((1, 1), abs=0.005)
-    assert abs(table[1, "ours"] - 1) < 0.1 < 0.25 < abs(table[1, "paper"] - 1)
+    assert table[1, "ours"] == pytest.approx(1, abs=0.02) and table[2, "ours"] == pytest.approx(1, abs=0.05)
+    assert table[2, "paper"] < 0.95
 
 
 @pytest.mark.slow
@@ -112,6 +114,7 @@ def test_ethier_steinman(demo):
     assert demo("ethier_steinman")["order"] > 2.8
 
 
+@pytest.mark.slow
 def test_cube(demo):
     assert max(demo("cube")["table"].column("u off by")) < 0.02
 

@@ -13,6 +13,11 @@ EXPECTED = {
     "tutorial.md": lambda v: (v["lowest"], v["frequency"], v["slowed"]) == pytest.approx((-0.214, 0.5, 0), abs=3e-3),
     "meshes.md": lambda v: v["torque"] == pytest.approx(-0.4 * np.pi / 3, rel=1e-4),
     "long-runs.md": lambda v: v["history"].t == pytest.approx(0.02 * np.arange(1, 101)),
+    "fluids.md": lambda v: v["top_speed"] == pytest.approx(np.arcsinh(5) - 0.2 * (26**0.5 - 1), rel=1e-4),
+    "motion.md": lambda v: (
+        v["wall_speed"] == pytest.approx(0.2 * np.cos(1), rel=0.01) and -0.1 < v["history"]["y"].min() < 0
+    ),
+    "gradients.md": lambda v: v["slope"] == pytest.approx(-1 / 3),
     "piv.md": lambda v: abs(v["result"].nu - 0.025) < 3 * v["result"].std < 5e-4,
     "adaptation.md": lambda v: abs(v["drag"] - 5.57953523384) < v["bar"] < 1e-3,
 }

@@ -71,7 +71,9 @@ def test_a_closed_cavity_with_released_rows_and_a_fluid():
     solver = flows.steady(pm.FlowProblem(u, pm.Carreau(0.05, 1, 0.5), bcs))
     J = pm.probe(solver.pressure(), (0.8, 0.8)) + pm.probe(u, (0.5, 0.4))[0]
     adjoint.pause_annotation()
+    force = solver.force(3)
     assert adjoint.taylor_test(adjoint.ReducedFunctional(J, adjoint.Control(lid)), lid, fd.Function(lid)) > 1.9
+    assert solver.force(3) == pytest.approx(force, abs=1e-14)
 
 
 def test_the_gradient_is_the_same_on_two_ranks():

@@ -35,7 +35,7 @@ def lowest(u):
     return pm.probe(u, [(0.5, y, 0.5) for y in np.linspace(0.3, 0.6, 31)])[:, 0].min()
 
 
-@pytest.mark.parametrize(("extruded", "shake"), [(True, 0), (False, 0.15)])
+@pytest.mark.parametrize(("extruded", "shake"), [(True, 0), pytest.param(False, 0.15, marks=pytest.mark.slow)])
 def test_ethier_steinman_converges_at_third_order(extruded, shake):
     errors = []
     for n in (3, 6):
@@ -59,6 +59,7 @@ def test_the_cube_does_not_depend_on_how_regular_its_grid_is(shake):
     assert pm.mass_imbalance(solver.problem.u) < 1e-9
 
 
+@pytest.mark.slow
 def test_an_extruded_mesh_gives_what_hexahedra_give(tmp_path):
     results = []
     for extruded in (True, False):
@@ -84,6 +85,7 @@ def test_a_periodic_extrusion():
     assert solver.force("on_boundary") == pytest.approx([0, 0, 1], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_hagen_poiseuille_in_a_curved_pipe():
     V, u = flows.velocity(mesh := pm.read_mesh(flows.sample("meshes/nek5000_pipe_hex27_binary.msh")))
     x, y, _ = fd.SpatialCoordinate(mesh)
@@ -96,16 +98,20 @@ def test_hagen_poiseuille_in_a_curved_pipe():
     assert solver.force("Wall")[2] == pytest.approx(8 * np.pi * 0.05 * 7, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_periodic_box_has_no_edges_to_release():
     V, u = flows.velocity(fd.PeriodicBoxMesh(4, 4, 4, 1, 1, 1, hexahedral=True))
     x, y, z = 2 * np.pi * fd.SpatialCoordinate(V.mesh())
     u.interpolate(exact := fd.as_vector([fd.sin(z) + fd.cos(y), fd.sin(x) + fd.cos(z), fd.sin(y) + fd.cos(x)]))
     solver = pm.TimeStepper(pm.FlowProblem(u, 0.01), 0.01, solver_parameters="fieldsplit")
     solver.run(0.05)
-    assert len(solver.released) == 10 and flows.error(u, exact * np.exp(-0.002 * np.pi**2)) < 0.05
+    assert len(solver.released) == 10 and flows.error(
+        u, decayed := exact * np.exp(-0.002 * np.pi**2)
+    ) < 1.2 * flows.error(fd.Function(V).interpolate(decayed), decayed)
 
 
-def test_multigrid_agrees_with_the_factorisation_on_any_number_of_ranks():
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_multigrid_agrees_with_the_factorisation_on_any_number_of_ranks(ranks):
     code = """
         from test_three_dimensions import box, cube
         result = []
@@ -117,7 +123,7 @@ def test_multigrid_agrees_with_the_factorisation_on_any_number_of_ranks():
             result += [*pm.probe(problem.u, (0.3, 0.6, 0.4)), *solver.force(4)]
     """
     first, direct = np.reshape(flows.in_new_process(code), (2, -1))
-    for other in (direct, *(flows.in_new_process(code, ranks) for ranks in (2, 4))):
+    for other in (direct, flows.in_new_process(code, ranks)):
         assert other == pytest.approx(first, abs=1e-8)
 
 

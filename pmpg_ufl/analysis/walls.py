@@ -59,7 +59,7 @@ def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") 
     if method == "multipliers":
         forces = solver.nodal_forces(where)
     else:
-        push = solver.pressure() * n - 2 * problem.nu * fd.dot(fd.sym(fd.grad(problem.u)), n)
+        push = solver.pressure() * n - 2 * problem.viscosity * fd.dot(fd.sym(fd.grad(problem.u)), n)
         forces = fd.assemble(inside * fd.dot(push, w) * problem.ds)
     lengths, normals = (fd.assemble(inside * form * problem.ds) for form in (w[0], fd.dot(n, w)))
     columns = np.column_stack([field.dat.data_ro_with_halos for field in (forces, lengths, normals)])

@@ -169,13 +169,13 @@ class _Steady(_Solve):
 
 def taped_steady(
     problem: FlowProblem, rows: DivergenceRows, solve: Callable[[], State], transposed: Callable[[], Any]
-) -> tuple[fd.Function, ...]:
-    """Solve, and return the outputs as the tape knows them."""
+) -> tuple[State, tuple[fd.Function, ...]]:
+    """Solve, and return the solution with its outputs as the tape knows them."""
     # The solve overwrites u, whose present value the tape may still need.
     problem.u.block_variable.save_output(overwrite=False)
     with stop_annotating():
         block, state = _Steady(problem, rows, solve, transposed), solve()
-    return block.tape([], state)
+    return state, block.tape([], state)
 
 
 class _Step(_Solve):

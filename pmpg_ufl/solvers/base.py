@@ -132,6 +132,8 @@ class FlowSolver:
             self._shape = motion.version
             for part in (self.problem.held, self._rows, self._linear):
                 part.follow_mesh()
+            # Under MPI, PETSc frees the last shape's matrices only when all ranks say so.
+            PETSc.garbage_cleanup(self.comm)
         self.problem.held.refresh()
         self._rows.follow_data()
         if self._rows.version != self._linear.kkt.version:

@@ -25,11 +25,6 @@ def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
-def distributed_cholesky(serial: bool) -> dict[str, Any]:
-    """The same for a large run, in which no rank may hold the whole graph."""
-    return factorisation(True, serial) | ({} if serial else {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 1})
-
-
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + key: value for key, value in options.items()}
 
@@ -58,7 +53,7 @@ def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
     )
     schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("lumped_", multigrid)
     schur |= _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02}) | _prefixed(
-        "highest_", distributed_cholesky(serial)
+        "highest_", factorisation(True, serial)
     )
     return {
         "ksp_type": "fgmres",

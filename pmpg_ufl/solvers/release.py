@@ -19,7 +19,7 @@ from ..meshes.geometry import cell_centres, cell_map, node_positions
 from ..meshes.markers import everywhere, nodes_on
 from ..meshes.reference import lattice, node_grid
 from ..parallel import anywhere, gathered, largest, top_speed
-from .presets import distributed_cholesky
+from .presets import factorisation
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def weakest_mode(rows: PETSc.Mat, threshold: float, factored: bool) -> np.ndarra
     ksp.setOperators(gram)
     ksp.setTolerances(rtol=1e-4, divtol=1e30, max_it=20000)
     options = (
-        {"ksp_type": "preonly"} | distributed_cholesky(rows.comm.size == 1)
+        {"ksp_type": "preonly"} | factorisation(True, rows.comm.size == 1)
         if factored
         else {"ksp_type": "cg", "pc_type": "none"}
     )

@@ -150,6 +150,8 @@ def _signs_across_ranks(matrix: PETSc.Mat, signs: np.ndarray) -> np.ndarray:
     comm, block = matrix.comm.tompi4py(), abs(own_block(matrix))
     scale = scipy.sparse.diags_array(block.diagonal() ** -0.5)
     count, piece = csgraph.connected_components(scale @ block @ scale > 0.1) if len(signs) else (0, np.zeros(0, int))
+    # Small pieces have no slow modes. They count as one, so that what is gathered does not grow with the mesh.
+    count, piece = min(count, 200), np.minimum(np.argsort(np.argsort(-np.bincount(piece), kind="stable"))[piece], 199)
     pieces = scipy.sparse.csr_array((signs, (np.arange(len(signs)), piece)), shape=(len(signs), count))
     coupling = matrix.ptap(local_matrix(comm, pieces))
     mine = scipy.sparse.csr_array(coupling.getValuesCSR()[::-1], shape=(count, coupling.size[1]))

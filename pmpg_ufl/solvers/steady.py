@@ -74,14 +74,13 @@ class SteadySolver(FlowSolver):
         """Put the steady state into `u`. If that fails, `u` keeps its value."""
         self._follow_problem()
         if not annotate_tape():
-            self._solve()
+            state = self._solved()
+            self._publish(state.u, state.p, state.reactions)
             return
-        self._taped = taped_steady(self.problem, self._rows, self._solved, self._transposed)
-        self.problem.u.assign(self._taped[0])
-
-    def _solved(self) -> State:
-        self._solve()
-        return State(self.time, self._velocity.copy(), p=self._p, reactions=self._reactions)
+        state, taped = taped_steady(self.problem, self._rows, self._solved, self._transposed)
+        self._publish(state.u, state.p, state.reactions)
+        self._taped = taped
+        self.problem.u.assign(taped[0])
 
     def _transposed(self) -> tuple[LinearSolver, PETSc.Mat]:
         """The transposed Jacobian about `u`, and the linear solver, which holds it."""
@@ -92,7 +91,7 @@ class SteadySolver(FlowSolver):
         linear.set_matrix(transposed)
         return linear, transposed
 
-    def _solve(self) -> None:
+    def _solved(self) -> State:
         problem, motion = self.problem, self.problem.motion
         problem.viscosity_range()
         problem.check_velocity()
@@ -116,7 +115,7 @@ class SteadySolver(FlowSolver):
             problem.rate_floor.assign(0.0)
         held = problem.held
         push = self._momentum(u) + self._linear.kkt.gradient(p).reshape(u.shape)
-        self._publish(u, p, -held.held_part(push[held.nodes]))
+        return State(self.time, u, p=p, reactions=-held.held_part(push[held.nodes]))
 
     @untapeable
     def solve_adjoint(self, z: fd.Function) -> fd.Function:
