@@ -13,7 +13,7 @@ import pmpg_ufl as pm
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--full", action="store_true", help="seven stiffnesses instead of three, and longer runs")
 full = parser.parse_args().full
-reduced_speeds, t_end = ((2, 3, 4, 5, 6, 7, 8), 100) if full else ((2, 4, 8), 60)
+reduced_speeds, t_end = ((2, 3, 4, 5, 6, 8, 10), 100) if full else ((2, 4, 10), 60)
 
 
 def size(x: float, y: float) -> float:
@@ -44,13 +44,13 @@ for reduced_speed in reduced_speeds:
         carries=["far", "outlet"],
     )
     solver = pm.TimeStepper(
-        pm.FlowProblem(u, 1 / 150, [body, DirichletBC(V, (1, 0), pm.boundary(mesh, "far"))]), dt=0.02
+        pm.FlowProblem(u, 1 / 150, [body, DirichletBC(V, (1, 0), pm.boundary(mesh, "far"))]), cfl=0.3
     )
     history = pm.History(values={"y": lambda _, body=body: body.position[0]})
     solver.run(t_end, history)
     late = history["y"][history.t > t_end - 14]
     table.add(reduced_speed, np.ptp(late) / 2)
-    if reduced_speed in (2, 4, 8):
+    if reduced_speed in (2, 4, 10):
         left.plot(history.t, history["y"], label=f"U / (f D) = {reduced_speed}")
     if reduced_speed == 4:
         Path("results").mkdir(exist_ok=True)

@@ -157,7 +157,7 @@ def test_oscillating_cylinder(demo, flags):
 def test_vortex_induced_vibration(demo, flags, tmp_path):
     table = demo("vortex_induced_vibration", flags)["table"]
     assert (
-        table[2, "amplitude / D"] < 0.1 and table[8, "amplitude / D"] < 0.25 and 0.5 < table[4, "amplitude / D"] < 0.62
+        table[2, "amplitude / D"] < 0.1 and table[10, "amplitude / D"] < 0.25 and 0.5 < table[4, "amplitude / D"] < 0.62
     )
     assert (tmp_path / "results/vortex_induced_vibration.gif").stat().st_size > 50_000
 

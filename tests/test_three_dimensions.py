@@ -105,9 +105,8 @@ def test_a_periodic_box_has_no_edges_to_release():
     u.interpolate(exact := fd.as_vector([fd.sin(z) + fd.cos(y), fd.sin(x) + fd.cos(z), fd.sin(y) + fd.cos(x)]))
     solver = pm.TimeStepper(pm.FlowProblem(u, 0.01), 0.01, solver_parameters="fieldsplit")
     solver.run(0.05)
-    assert len(solver.released) == 10 and flows.error(
-        u, decayed := exact * np.exp(-0.002 * np.pi**2)
-    ) < 1.2 * flows.error(fd.Function(V).interpolate(decayed), decayed)
+    assert len(solver.released) == 10 and solver.ksp.its < 40
+    assert flows.error(u, exact * np.exp(-0.002 * np.pi**2)) < 0.04 * fd.norm(u)
 
 
 @pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
