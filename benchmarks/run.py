@@ -15,7 +15,7 @@ Row = tuple[str, str, str]
 RESULTS = Path("results")
 # For each solver: its script, and settings from coarse to fine. `BEST` is the fastest one that is within 0.5%.
 DFG = {
-    "pmpg_ufl, tuned CFL": ("dfg3_pmpg.py", [(4, 0.12), (5, 0.095), (6, 0.075)]),
+    "pmpg_ufl, tuned CFL": ("dfg3_pmpg.py", [(4, 0.12), (5, 0.105), (6, 0.075)]),
     "pmpg_ufl, default CFL": ("dfg3_pmpg.py", [(4, 0), (5, 0), (6, 0)]),
     "NGSolve": ("dfg3_ngsolve.py", [(5, 0.17, 13000), (5, 0.14, 13000), (5, 0.12, 14000)]),
     "Firedrake Taylor-Hood": ("dfg3_firedrake.py", [(5, 1600), (5, 4800)]),

@@ -169,3 +169,19 @@ def test_refusals():
     ]:
         with pytest.raises(pm.InputError, match=message):
             act()
+
+
+@pytest.mark.parametrize("way", ["fieldsplit", "taylor-hood", "fluid"])
+def test_a_body_with_other_solvers_rows_and_fluids(way):
+    results = []
+    for other in (False, True):
+        V, u = flows.velocity(flows.annulus(3))
+        body = pm.RigidBody("inner", 0.1, stiffness=5, position=(0.1, 0))
+        nu = pm.Carreau(0.05, 1e-3, 0.5) if other and way == "fluid" else 0.05
+        rows = pm.TaylorHood() if other and way == "taylor-hood" else None
+        problem = pm.FlowProblem(u, nu, [body, fd.DirichletBC(V, 0, 2)], constraint=rows, stress="symmetric")
+        flows.advanced(
+            pm.TimeStepper(problem, 0.04, solver_parameters=way if other and way == "fieldsplit" else None), 5
+        )
+        results.append(body.velocity[0])
+    assert results[1] == pytest.approx(results[0], rel={"fieldsplit": 1e-7, "taylor-hood": 5e-3, "fluid": 1e-5}[way])

@@ -1,5 +1,6 @@
 import warnings
 
+import firedrake as fd
 import flows
 import numpy as np
 import pytest
@@ -232,3 +233,19 @@ def test_bad_arguments():
 def test_every_rank_gets_the_same_estimate():
     code = "import vectors\nresult = pm.estimate_viscosity(vectors.kovasznay_grid(), method='paper').nu"
     assert flows.in_new_process(code, 2) == pytest.approx(1 / 40, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", ["power-law", "field"])
+def test_a_computed_cavity_needs_no_body_force(kind):
+    V, u = flows.velocity(mesh := flows.square(16), 3)
+    x, axis = fd.SpatialCoordinate(mesh)[0], np.linspace(0.02, 0.98, 81)
+    nu = pm.PowerLaw(0.01, 0.7) if kind == "power-law" else 0.006 * (1 + x)
+    flows.steady(pm.FlowProblem(u, nu, [fd.DirichletBC(V, (4 * x * (1 - x), 0), 4), fd.DirichletBC(V, 0, (1, 2, 3))]))
+    data = spoiled(
+        vectors.dataset(lambda x, y, t: np.moveaxis(pm.probe(u, np.stack([x, y], -1)), -1, 0), axis, axis), 0.01, 0
+    )
+    if kind == "field":
+        error = pm.estimate_viscosity(data, field=True).field / (0.006 * (1 + data.x)) - 1
+        assert np.sqrt((error**2).mean()) < 0.05
+    else:
+        assert pm.estimate_viscosity(data, fluid=kind).parameters == pytest.approx({"K": 0.01, "n": 0.7}, rel=0.05)

@@ -14,7 +14,7 @@ from petsctools import OptionsManager
 from ..errors import InputError, SolverError
 from ..fields import as_field, function_of
 from ..internals import kept_interpolation, writer
-from ..meshes.cells import degree_of, family_of
+from ..meshes.cells import degree_of
 from ..meshes.coupling import point_map
 from ..meshes.geometry import cell_centres, cell_map, diameter, point_text
 from ..meshes.markers import everywhere, markers, nodes_on
@@ -32,7 +32,7 @@ class Motion:
     def __init__(self, V: Any, t: Any, conditions: Sequence[Moving | RigidBody]) -> None:
         self._mesh = mesh = V.mesh()
         self.comm, self._t, self._V, X = mesh.comm, t, V, mesh.coordinates.function_space()
-        if family_of(X) != "Q":
+        if X.ufl_element().sobolev_space != ufl.H1:
             raise InputError("A periodic mesh cannot move.")
         self.space, self._first = X, function_of(X, mesh.coordinates.dat.data_ro)
         self.first, self.shift = self._first.dat.data_ro, np.zeros_like(self._first.dat.data_ro)

@@ -122,6 +122,9 @@ class FlowSolver:
                 problem.check_fields()
                 self._new_forms()
             self._loads.clear()
+            if self._linear.kkt.A is not None:
+                # New terms may couple components that had no entries.
+                self._new_system()
             self._definition = problem.definition()
 
     @no_annotations

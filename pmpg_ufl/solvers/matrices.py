@@ -11,9 +11,9 @@ from ..internals import kept_matrix
 from .algebra import for_each_component
 
 
-def velocity_matrix(problem: FlowProblem, form: ufl.Form, sparsest: bool) -> Callable[[], PETSc.Mat]:
-    """A call that assembles the form. If `sparsest`, components that do not couple get no entries at all."""
-    if not (sparsest and problem.componentwise):
+def velocity_matrix(problem: FlowProblem, form: ufl.Form) -> Callable[[], PETSc.Mat]:
+    """A call that assembles the form. Components that do not couple get no entries at all."""
+    if not problem.componentwise:
         return kept_matrix(form)
     space, (test, trial) = problem.scalar_space(), form.arguments()
     first = {

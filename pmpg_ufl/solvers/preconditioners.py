@@ -38,33 +38,36 @@ class AugmentedLagrangian(Preconditioner):
     """Solves with A + Cᵀ G C, for a large diagonal G. Point rows belong to single cells, so it is as sparse as A."""
 
     _diagonal: np.ndarray
-    _state: int
+    _shape: int
 
     def setUp(self, pc: PETSc.PC) -> None:
         nest = pc.getOperators()[1]
         A, self._Ct, self._C = (nest.getNestSubMatrix(*block) for block in ((0, 0), (0, 1), (1, 0)))
-        self._rows = A.getAttr("system")().rows
+        kkt = A.getAttr("system")()
+        self._rows = kkt.rows
         self._parts = nest.getNestISs()[0]
         diagonal = abs(A.getDiagonal().array_r)
-        if not self.inner:
-            self._matrix, self._penalty_matrix, self._work = A.duplicate(), A.duplicate(), A.createVecRight()
         # The penalty need not be exact, so it outlasts a change of step.
-        moved = not self.inner or self._C.stateGet() != self._state
+        moved = not self.inner or kkt.shape_version != self._shape
         if moved or largest(pc.comm.tompi4py(), abs(np.log(diagonal / self._diagonal))) > 1:
-            self._diagonal, self._state = diagonal, self._C.stateGet()
-            self._set_penalty(pc)
+            self._diagonal, self._shape = diagonal, kkt.shape_version
+            self._set_penalty(pc, A)
         self._penalty_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._matrix.axpy(1.0, A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix.axpy(1.0, A, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self._matrix.setOption(PETSc.Mat.Option.SPD, A.isSymmetricKnown()[1])
         self.solve = self.inverse(pc, "augmented_", self._matrix)
 
-    def _set_penalty(self, pc: PETSc.PC) -> None:
+    def _set_penalty(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         """Each row's penalty is a fixed multiple of its own stiffness, whatever the units and the cell's size."""
         multiple = PETSc.Options(pc.getOptionsPrefix()).getReal("augmented_penalty", 1e8)
         self.penalty = vector(pc.comm, multiple / Product(squared(self._C))(1 / self._diagonal))
         weighted = self._C.duplicate(copy=True)
         weighted.diagonalScale(L=self.penalty)
         product = self._Ct.matMult(weighted)
+        if not self.inner:
+            # The sum has the pattern of the fuller one: A's components may not couple, and slip thins out C.
+            fuller = max(A, product, key=lambda matrix: matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+            self._matrix, self._penalty_matrix, self._work = fuller.duplicate(), fuller.duplicate(), A.createVecRight()
         self._penalty_matrix.zeroEntries()
         self._penalty_matrix.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         product.destroy()

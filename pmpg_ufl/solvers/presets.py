@@ -44,7 +44,7 @@ def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
 def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
     multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
     smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-    local = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+    local = {"pc_type": "icc"} if serial else {"pc_type": "asm", "sub_pc_type": "icc"}
     if steady:
         smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
     velocity = {"pc_type": "python", "pc_python_type": _VELOCITY + ("Transport" if steady else "Diffusion")}

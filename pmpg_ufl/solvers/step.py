@@ -22,12 +22,7 @@ class Minimiser:
     """Minimises the functional at a given time, and keeps the matrix for as long as it stays the same."""
 
     def __init__(
-        self,
-        problem: FlowProblem,
-        system: Callable[[], LinearSolver],
-        statistics: Statistics,
-        lumped: bool,
-        iterative: bool,
+        self, problem: FlowProblem, system: Callable[[], LinearSolver], statistics: Statistics, lumped: bool
     ) -> None:
         self._problem, self._system, self._statistics = problem, system, statistics
         self.instant = Instant(fd.Function(problem.space), fd.Constant(1.0), fd.Constant(1.0), lumped)
@@ -40,10 +35,7 @@ class Minimiser:
         if problem.u in hessian.coefficients():
             self.anchor = Anchor(problem, self.instant)
             hessian = fd.replace(hessian, {problem.u: self.anchor.velocity})
-        self.gradient, self._hessian = (
-            kept_assembly(problem.residual(self.instant)),
-            velocity_matrix(problem, hessian, iterative),
-        )
+        self.gradient, self._hessian = kept_assembly(problem.residual(self.instant)), velocity_matrix(problem, hessian)
         self._matrix_inputs = Watch(problem.mesh.comm, hessian)
         self._linear: LinearSolver | None = None
         self._shape = 0

@@ -131,9 +131,7 @@ class TimeStepper(FlowSolver):
         return ksp
 
     def _new_forms(self) -> None:
-        self._minimise = Minimiser(
-            self.problem, self._follow_boundary, self.statistics, self._substep, self.ksp.pc.getType() == "fieldsplit"
-        )
+        self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics, self._substep)
         self._moving = None if self.problem.motion is None else MovingMesh(self.problem, self._minimise)
         self._recorder: TapedSteps | None = None
         self._substeps = Substeps(self.problem, self._order, self._control.crossing_rate) if self._substep else None

@@ -41,7 +41,7 @@ class Transport(Diffusion):
             delay = 0.4 / (crossing + 4 * problem.viscosity * fd.inner(inverse, inverse) / problem.dim)
             form = fd.inner(terms.convection(v, wind), w + delay * terms.convection(w, wind)) * problem.dx
             form += problem.stiffness()
-            self._assemble = velocity_matrix(problem, form, sparsest=True)
+            self._assemble = velocity_matrix(problem, form)
         self._weight.assign(kkt.convection)
         matrix = kkt.constrained(self._assemble(), prune=False)
         A.setAttr("transport", matrix)
