@@ -68,6 +68,7 @@ def test_a_tolerance_is_met_from_a_geometry():
     assert result.history.column("cells")[-1] == result.mesh.num_cells() and pm.boundary(result.mesh, "edge")
 
 
+@pytest.mark.slow
 def test_a_force_is_met_within_its_bar():
     def build(mesh):
         V, u = flows.velocity(mesh)

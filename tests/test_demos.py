@@ -102,6 +102,7 @@ def test_adaptation(demo, flags):
 
 
 @FULL
+@pytest.mark.slow
 def test_viscosity(demo, flags):
     table = demo("viscosity", flags)["table"]
     assert (table[0, "paper"], table[0, "ours"]) == pytest.approx((1, 1), abs=0.005)
@@ -130,11 +131,13 @@ def test_pipe(demo):
     assert demo("pipe")["table"].column("computed") == pytest.approx([11.2, 2.8 * np.pi], rel=0.005)
 
 
+@pytest.mark.slow
 def test_fluids(demo):
     for name, _, off, _ in demo("fluids")["table"].rows:
         assert off < (0.01 if name == "Bingham" else 0.001)
 
 
+@pytest.mark.slow
 def test_high_reynolds(demo):
     variables = demo("high_reynolds")
     assert variables["off"] < 0.03 and max(variables["table"].column("largest gain in a step")) <= 0
@@ -162,6 +165,7 @@ def test_vortex_induced_vibration(demo, flags, tmp_path):
     assert (tmp_path / "results/vortex_induced_vibration.gif").stat().st_size > 50_000
 
 
+@pytest.mark.slow
 def test_flag(demo):
     drag, *rest = demo("flag")["table"].column("computed")
     assert drag == pytest.approx(14.295, rel=0.01) and rest == pytest.approx([0.7638, 0.0227, 0.8209], rel=0.03)

@@ -47,6 +47,7 @@ def test_channel_profiles_steady_and_marched(name):
 @pytest.mark.parametrize(
     "fluid", [lambda: pm.PowerLaw(0.02, 0.4), lambda: pm.Bingham(0.05, 0.2)], ids=["power", "bingham"]
 )
+@pytest.mark.slow
 def test_a_cavity_from_rest_dissipates_the_lids_work(fluid):
     problem = flows.cavity(12)
     problem = pm.FlowProblem(problem.u, fluid(), problem.bcs, convection="skew")

@@ -76,6 +76,7 @@ def test_a_closed_cavity_with_released_rows_and_a_fluid():
     assert solver.force(3) == pytest.approx(force, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_same_on_two_ranks():
     code = """
         from test_gradients import adjoint, directions, experiment

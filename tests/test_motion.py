@@ -172,6 +172,7 @@ def test_refusals():
 
 
 @pytest.mark.parametrize("way", ["fieldsplit", "taylor-hood", "fluid"])
+@pytest.mark.slow
 def test_a_body_with_other_solvers_rows_and_fluids(way):
     results = []
     for other in (False, True):

@@ -32,7 +32,7 @@ FLOWS = """
 """
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ranks_agree(tmp_path, ranks):
     serial, parallel = (flows.in_new_process(FLOWS, size, tmp_path) for size in (1, ranks))
     assert parallel == pytest.approx(serial, abs=1e-8)
@@ -89,6 +89,7 @@ def test_more_ranks_than_cells(tmp_path):
     assert flows.in_new_process(code, 3, tmp_path) == pytest.approx([3, 0], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_adaptation_on_two_ranks():
     code = """
         build = lambda mesh: pm.FlowProblem(flows.velocity(mesh)[1], 0.02, [

@@ -96,6 +96,7 @@ def test_a_closed_box_at_rest_carries_its_weight():
     assert solver.force(3) == pytest.approx([0, -1], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_beltrami_flow_on_hexahedra():
     errors = []
     for n in (2, 4):

@@ -49,9 +49,8 @@ def test_ethier_steinman_converges_at_third_order(extruded, shake):
     assert (orders > [2.8, 2.5, 1.7]).all() and errors[1][1] > 0.5 * errors[1][0]
 
 
-@pytest.mark.parametrize(
-    "shake", [0, 1e-3, *(pytest.param(shake, marks=pytest.mark.slow) for shake in (1e-5, 1e-2, 0.1))]
-)
+@pytest.mark.parametrize("shake", [0, 1e-5, 1e-3, 1e-2, 0.1])
+@pytest.mark.slow
 def test_the_cube_does_not_depend_on_how_regular_its_grid_is(shake):
     solver = flows.steady(cube(box(8, True, shake)))
     print(shake, lowest(solver.problem.u), len(solver.released), solver.statistics)
@@ -78,6 +77,7 @@ def test_an_extruded_mesh_gives_what_hexahedra_give(tmp_path):
     assert results[0] == pytest.approx(results[1], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_periodic_extrusion():
     V, u = flows.velocity(fd.ExtrudedMesh(fd.UnitSquareMesh(4, 4, quadrilateral=True), 3, periodic=True))
     solver = flows.steady(pm.FlowProblem(u, 1, fd.DirichletBC(V, 0, "on_boundary"), (0, 0, 1)))
@@ -109,7 +109,8 @@ def test_a_periodic_box_has_no_edges_to_release():
     assert flows.error(u, exact * np.exp(-0.002 * np.pi**2)) < 0.04 * fd.norm(u)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.slow
 def test_multigrid_agrees_with_the_factorisation_on_any_number_of_ranks(ranks):
     code = """
         from test_three_dimensions import box, cube

@@ -236,6 +236,7 @@ def test_every_rank_gets_the_same_estimate():
 
 
 @pytest.mark.parametrize("kind", ["power-law", "field"])
+@pytest.mark.slow
 def test_a_computed_cavity_needs_no_body_force(kind):
     V, u = flows.velocity(mesh := flows.square(16), 3)
     x, axis = fd.SpatialCoordinate(mesh)[0], np.linspace(0.02, 0.98, 81)
