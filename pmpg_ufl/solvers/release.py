@@ -110,10 +110,8 @@ def anchor_cells(mesh: fd.MeshGeometry, amplitude: np.ndarray) -> np.ndarray:
     In 3D, the cells on the three axes through it, which cross all the layers of a grid.
     """
     comm, centres = mesh.comm, cell_centres(mesh)
-    strong = amplitude > 0.1 * largest(comm, amplitude)
-    if centres.shape[1] == 3:
-        # Each loose layer has an amplitude of its own, by chance.
-        strong = amplitude > 1e-3 * largest(comm, amplitude)
+    # In 3D each loose layer has an amplitude of its own, by chance.
+    strong = amplitude > (0.1 if centres.shape[1] == 2 else 1e-3) * largest(comm, amplitude)
     score = np.where(strong, -centres @ np.pi ** -np.arange(centres.shape[1]), -np.inf)
     first = score == largest(comm, score)
     if centres.shape[1] == 2:
