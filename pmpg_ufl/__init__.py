@@ -20,31 +20,32 @@ from .analysis.compare import compare
 from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
 from .boundaries.conditions import Outflow, Pressure, Slip, Traction
 from .boundaries.moving import Moving, RigidBody
-from .errors import InputError, SolverError
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
 from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
 from .forms.problem import FlowProblem
-from .meshes.curve import curve_mesh
-from .meshes.generate import Circle, generate_mesh, polygon_mesh
+from .meshes.building.curve import curve_mesh
+from .meshes.building.generate import Circle, generate_mesh, polygon_mesh
+from .meshes.building.read import read_mesh
 from .meshes.markers import boundary, boundary_names, name_boundaries
 from .meshes.probes import Probe, probe
-from .meshes.read import read_mesh
 from .meshes.summary import mesh_summary
 from .output.history import History
 from .output.plots import plot_field, plot_mesh, plot_profile, plot_streamlines, save_figure
 from .output.vtk import VTKSeries
+from .solvers.result import Result
 from .solvers.running import every
 from .solvers.steady import SteadySolver
 from .solvers.stepper import TimeStepper
-from .table import Table
+from .support.errors import InputError, SolverError
+from .support.table import Table
 
 if TYPE_CHECKING:
     from .analysis import leakage
     from .analysis.signals import force_coefficients, strouhal_number
     from .analysis.walls import wall_traction
+    from .piv.formats.read import read_piv
     from .piv.pressure import estimate_pressure
-    from .piv.read import read_piv
     from .piv.viscosity import estimate_viscosity
 
 # These need xarray, or parts of SciPy, which take half a second to import, so they load on first use.
@@ -53,7 +54,7 @@ _LATE = {
     "force_coefficients": "analysis.signals",
     "strouhal_number": "analysis.signals",
     "wall_traction": "analysis.walls",
-    "read_piv": "piv.read",
+    "read_piv": "piv.formats.read",
     "estimate_viscosity": "piv.viscosity",
     "estimate_pressure": "piv.pressure",
 }
@@ -81,6 +82,7 @@ __all__ = [
     "PowerLaw",
     "Pressure",
     "Probe",
+    "Result",
     "RigidBody",
     "SCHEMES",
     "Slip",

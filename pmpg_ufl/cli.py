@@ -14,12 +14,12 @@ from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .errors import InputError
-from .meshes.read import read_mesh
+from .meshes.building.read import read_mesh
 from .meshes.summary import mesh_summary
 from .output.plots import plot_mesh, save_figure
-from .parallel import on_root
-from .storage import check_writable
+from .support.errors import InputError
+from .support.files import check_writable
+from .support.parallel import on_root
 
 
 def _mesh(arguments: argparse.Namespace) -> None:
@@ -34,7 +34,7 @@ def _mesh(arguments: argparse.Namespace) -> None:
 
 
 def _vectors(arguments: argparse.Namespace) -> Any:
-    from .piv.read import read_piv
+    from .piv.formats.read import read_piv
 
     options = {name: getattr(arguments, name) for name in ("dt", "scale", "pulse", "units", "columns")}
     data = read_piv(arguments.files, **options)
@@ -78,8 +78,8 @@ def _viscosity(arguments: argparse.Namespace) -> None:
 
 def _pressure(arguments: argparse.Namespace) -> None:
     from .output.measured import check_field_path, plot_map, write_field
+    from .piv.formats.read import listed
     from .piv.pressure import estimate_pressure
-    from .piv.read import listed
 
     output = Path(arguments.output)
     picture = Path(arguments.plot or output.with_suffix(".png"))

@@ -7,16 +7,18 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..errors import InputError, finite
-from ..fields import function_of
 from ..forms.constraints import GaussPoints
+from ..forms.fluids import Fluid
+from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
 from ..forms.strong import cell_norms, strong_residual
-from ..internals import bc_expression
 from ..meshes.markers import Boundary, markers, nodes_on
 from ..solvers.base import FlowSolver
+from ..solvers.result import Result, result_of
 from ..solvers.steady import SteadySolver
-from ..taping import untapeable
+from ..support.errors import InputError, finite
+from ..support.fields import components, function_of
+from ..support.taping import untapeable
 
 
 @dataclass(frozen=True)
@@ -34,67 +36,66 @@ class ForceError:
         return 1.5 * abs(self.correction)
 
 
-def _enriched(problem: FlowProblem) -> FlowProblem:
+def _enriched(result: Result) -> FlowProblem:
     """The same flow and velocity, one degree higher."""
-    V = fd.VectorFunctionSpace(problem.mesh, "Q", problem.degree + 1)
-    u = fd.Function(V).interpolate(problem.u)
+    flow = result.flow
+    V = fd.VectorFunctionSpace(flow.mesh, "Q", flow.degree + 1)
+    u, bcs = fd.Function(V).interpolate(flow.u), list[Any](flow.conditions.slip_walls)
+    for data, given in zip(flow.conditions.data, result.boundary_data, strict=True):
+        component, value = data.space.component, given.expression
+        value = fd.Constant(1) * value if isinstance(value, fd.Function) else value
+        bcs.append(fd.DirichletBC(V if component is None else V.sub(component), value, data.sub_domain))
 
     def lifted(expression: Any) -> Any:
-        return (
-            ufl.replace(expression, {problem.u: u})
-            if isinstance(expression, (ufl.Form, ufl.core.expr.Expr))
-            else expression
-        )
+        return None if expression is None else ufl.replace(expression, {flow.u: u})
 
-    bcs = []
-    for bc in problem.bcs:
-        if isinstance(bc, fd.DirichletBC):
-            data, component = bc_expression(bc), bc.function_space().component
-            data = fd.Constant(1) * data if isinstance(data, fd.Function) else data
-            bc = fd.DirichletBC(V if component is None else V.sub(component), data, bc.sub_domain)
-        bcs.append(bc)
-    rich = FlowProblem(u, lifted(problem.nu), bcs, lifted(problem.body_force), problem.t, stress=problem.stress)
-    rich.convection, rich.eddy_viscosity = problem.convection, problem.eddy_viscosity
+    nu = flow.nu if isinstance(flow.nu, Fluid) else lifted(flow.nu)
+    rich = FlowProblem(u, nu, bcs, lifted(flow.body_force), flow.t, stress=flow.stress)
+    rich.convection = None if flow.convection is None else lambda _: lifted(flow.convection)
 
-    def lifted_term(name: str, term: Any) -> Any:
-        is_built_in = isinstance(getattr(term, "__self__", None), FlowProblem)
-        return getattr(rich, name) if is_built_in else lambda v: lifted(term(v))
+    def raised(integral: ufl.Integral) -> ufl.Integral:
+        """The problem's own rule suits its degree, so the richer one takes its own."""
+        is_default = integral.metadata() == flow.dx.metadata()
+        return integral.reconstruct(metadata=rich.dx.metadata()) if is_default else integral
 
-    rich.terms = {name: lifted_term(name, term) for name, term in problem.terms.items()}
+    def term(potential: ufl.Form) -> Any:
+        return lambda v: ufl.replace(ufl.Form(list(map(raised, potential.integrals()))), {flow.u: u, flow.v: v})
+
+    rich.terms = {name: term(potential) for name, potential in flow.potentials.items()}
     return rich
 
 
 @untapeable
-def force_error(solver: FlowSolver, boundary: Boundary, direction: Any = (1, 0)) -> ForceError:
+def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any = (1, 0)) -> ForceError:
     """Estimate the error of a steady force, on this mesh's own geometry. It costs one solve of the next degree."""
-    problem = solver.problem
-    problem.require_still("force_error")
     if not solver.steady:
         raise InputError("An error bar for a force needs a steady solution.")
-    unit = np.array([finite("direction", x) for x in np.ravel(direction)])
-    if unit.shape != (problem.dim,) or not unit.any():
-        raise InputError(f"direction must be a vector with {problem.dim} components, not all zero.")
-    unit /= np.linalg.norm(unit)
-    where, value, pressure = markers(problem.mesh, boundary), float(solver.force(boundary) @ unit), solver.pressure()
+    result = result_of(solver)
+    if result.flow.motion is not None:
+        raise InputError("force_error needs a mesh that does not move.")
+    unit = np.array([finite("direction", x) for x in components(direction)])
+    if unit.shape != (result.flow.dim,) or not unit.any():
+        raise InputError(f"direction must be a vector with {result.flow.dim} components, not all zero.")
+    with result.reinstated():
+        return _weighted_residual(result, boundary, unit / np.linalg.norm(unit))
 
+
+def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> ForceError:
+    flow, value, pressure = result.flow, float(result.force(boundary) @ unit), result.pressure()
     # The force is minus the residual, tested with any field that equals `unit` on that boundary.
-    marked = fd.Function(problem.space)
-    marked.dat.data_with_halos[nodes_on(problem.space, where)] = unit
-    rich = _enriched(problem)
-    held, V = rich.held, rich.space
-    z = fd.Function(V).interpolate(marked)
-    rich.u.dat.data[held.nodes] += held.mismatch(rich.u.dat.data_ro)
-    q = SteadySolver(rich).solve_adjoint(z)
+    marked = fd.Function(flow.space)
+    marked.dat.data_with_halos[nodes_on(flow.space, markers(flow.mesh, boundary))] = unit
+    rich = (problem := _enriched(result)).formulation()
+    conditions, z = rich.conditions, fd.Function(rich.space).interpolate(marked)
+    rich.u.dat.data[conditions.nodes] += conditions.mismatch(rich.u.dat.data_ro, conditions.values())
+    q = SteadySolver(problem).solve_adjoint(z)
 
-    def tested(flow: FlowProblem, test: fd.Function) -> float:
-        return fd.assemble(fd.action(flow.residual(), test) - pressure * fd.div(test) * flow.dx)
+    def tested(equations: Formulation, test: fd.Function) -> float:
+        return fd.assemble(fd.action(equations.residual(), test) - pressure * fd.div(test) * equations.dx)
 
-    correction = tested(problem, marked) - tested(rich, z) + fd.assemble(q * fd.div(rich.u) * rich.dx)
-    coarse_z, coarse_q = (
-        fd.Function(problem.space).interpolate(z),
-        fd.Function(GaussPoints().space(problem.space)).interpolate(q),
-    )
-    momentum = strong_residual(problem) + fd.grad(pressure)
-    shares = cell_norms(problem, momentum) * cell_norms(problem, z - coarse_z)
-    shares += cell_norms(problem, fd.div(problem.u)) * cell_norms(problem, q - coarse_q)
-    return ForceError(value, float(correction), function_of(fd.FunctionSpace(problem.mesh, "DQ", 0), val=shares))
+    correction = tested(flow, marked) - tested(rich, z) + fd.assemble(q * fd.div(rich.u) * rich.dx)
+    coarse_z = fd.Function(flow.space).interpolate(z)
+    coarse_q = fd.Function(GaussPoints().space(flow.space)).interpolate(q)
+    shares = cell_norms(flow, strong_residual(flow) + fd.grad(pressure)) * cell_norms(flow, z - coarse_z)
+    shares += cell_norms(flow, fd.div(flow.u)) * cell_norms(flow, q - coarse_q)
+    return ForceError(value, float(correction), function_of(fd.FunctionSpace(flow.mesh, "DQ", 0), val=shares))

@@ -9,19 +9,19 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError, SolverError, count, finite, positive
-from ..fields import function_of
 from ..forms.problem import FlowProblem
+from ..meshes.building.generate import Size, generate_mesh
+from ..meshes.building.outline import Outline
 from ..meshes.cells import cell_count, degree_of
-from ..meshes.generate import Size, generate_mesh
 from ..meshes.markers import Boundary
-from ..meshes.outline import Outline
-from ..parallel import largest, total
 from ..solvers.base import FlowSolver
 from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
-from ..table import Table
-from ..taping import untapeable
+from ..support.errors import InputError, SolverError, count, finite, positive
+from ..support.fields import function_of
+from ..support.parallel import largest, total
+from ..support.table import Table
+from ..support.taping import untapeable
 from .functional import functional_density
 from .goal import force_error
 from .remesh import Geometry, SizeField, transfer
@@ -138,6 +138,7 @@ def adapt(
         raise InputError(f"indicator must be 'residual' or 'density', not {indicator!r}.")
     if force is not None and t_end is not None:
         raise InputError("Aiming at a force needs a steady flow: leave out t_end.")
+    t_end = None if t_end is None else finite("t_end", t_end)
     aim = 0.0 if tolerance is None else positive("tolerance", tolerance)
     budget, cycles = math.inf if max_cells is None else count("max_cells", max_cells), count("cycles", cycles)
     geometry: Geometry
@@ -160,12 +161,13 @@ def adapt(
             (steady := SteadySolver(problem, **solver_options)).solve()
             return steady
         stepper = TimeStepper(problem, **solver_options)
-        stepper.run(finite("t_end", t_end) - (t_end - t_start) * (cycles - 1 - cycle) / cycles, callback)
+        stepper.run(t_end - (t_end - t_start) * (cycles - 1 - cycle) / cycles, callback)
         return stepper
 
     problem, values = problem_on(mesh), dict(values or {})
     t_start = float(problem.t)
-    history = Table(["cycle", "cells", "unknowns", "t", "estimate", *["force"] * (force is not None), *values])
+    columns = ["cycle", "cells", "unknowns", "t", "estimate", *["force"] * (force is not None), *values]
+    history = Table(columns, comm=mesh.comm)
     solver, result, final = solved(problem, 0), None, False
     for cycle in range(cycles):
         estimate, cells = _estimate(solver, force, direction), _cells(solver.problem.mesh)

@@ -6,16 +6,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError
 from ..forms.problem import FlowProblem
-from ..meshes.cells import degree_of, family_of
-from ..meshes.generate import generate_mesh
+from ..meshes.building.generate import generate_mesh
+from ..meshes.building.outline import Outline
+from ..meshes.cells import degree_of, family_of, is_nodal
 from ..meshes.geometry import cell_map, node_positions, point_tree
-from ..meshes.outline import Outline
 from ..meshes.probes import Probe
-from ..parallel import gathered
 from ..solvers.stepper import TimeStepper
-from ..taping import untapeable
+from ..support.errors import InputError
+from ..support.parallel import gathered
+from ..support.taping import untapeable
 from .sizes import cell_values
 
 Geometry = Callable[[Any], Any]
@@ -94,7 +94,7 @@ def remesh(sizes: fd.Function, geometry: Geometry | None = None) -> fd.MeshGeome
 def interpolate_across(source: fd.Function, target: fd.Function) -> None:
     """Interpolate onto a continuous field on another mesh of the same domain, whose curved walls differ a little."""
     V = target.function_space()
-    if family_of(V) != "Q" or source.ufl_shape != target.ufl_shape:
+    if family_of(V) != "Q" or not is_nodal(V) or source.ufl_shape != target.ufl_shape:
         raise InputError("The target must be on a continuous Q space of the source's shape.")
     mine = node_positions(V)[: V.node_set.size]
     values = Probe(source.function_space().mesh(), gathered(V.comm, mine), tolerance=0.5)(source)

@@ -3,18 +3,16 @@
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError, finite, positive
-from ..fields import function_of
 from ..meshes.cells import degree_of
-from ..meshes.geometry import cell_map
-from ..meshes.reference import gauss_rule
-from ..parallel import anywhere, total
+from ..meshes.geometry import cell_volumes
+from ..support.errors import InputError, finite, positive
+from ..support.fields import function_of
+from ..support.parallel import anywhere, total
 
 
 def cell_sizes(mesh: fd.MeshGeometry) -> np.ndarray:
     """The square root of each owned cell's area."""
-    points, weights = gauss_rule(degree_of(mesh.coordinates) + 1, mesh.topological_dimension)
-    return (abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights) ** (1 / mesh.topological_dimension)
+    return cell_volumes(mesh) ** (1 / mesh.topological_dimension)
 
 
 def cell_values(name: str, field: fd.Function) -> np.ndarray:
@@ -36,6 +34,6 @@ def equidistribute(
     new = sizes * (mean / np.maximum(values, 1e-30 * mean)) ** finite("alpha", alpha) if mean else sizes
     low = sizes / 4 if h_min is None else positive("h_min", h_min)
     high = sizes * 4 if h_max is None else positive("h_max", h_max)
-    if h_min is not None and h_max is not None and h_min > h_max:
-        raise InputError(f"h_min = {h_min:g} exceeds h_max = {h_max:g}.")
+    if h_min is not None and h_max is not None and low > high:
+        raise InputError(f"h_min = {low:g} exceeds h_max = {high:g}.")
     return function_of(density.function_space(), val=np.clip(new, low, high), name="size")

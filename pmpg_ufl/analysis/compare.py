@@ -6,23 +6,23 @@ from typing import Any
 
 import firedrake as fd
 
-from ..errors import InputError
-from ..fields import as_field
 from ..forms.constraints import GaussPoints, TaylorHood
 from ..forms.problem import FlowProblem
 from ..meshes.markers import all_markers, boundary_names, markers
 from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
-from ..table import Table
-from ..taping import untapeable
+from ..support.errors import InputError
+from ..support.fields import as_field
+from ..support.table import Table
+from ..support.taping import untapeable
 from .fields import divergence_norm, l2_norm, mass_imbalance
 
 
 class Comparison(Table):
     """A table with the columns "PMPG" and "Taylor-Hood", and by those names each one's velocity and pressure."""
 
-    def __init__(self) -> None:
-        super().__init__(["", "PMPG", "Taylor-Hood"])
+    def __init__(self, comm: Any) -> None:
+        super().__init__(["", "PMPG", "Taylor-Hood"], comm=comm)
         self.velocities: dict[str, fd.Function] = {}
         self.pressures: dict[str, fd.Function] = {}
 
@@ -42,13 +42,14 @@ def compare(
     if not isinstance(problem, FlowProblem):
         raise InputError(f"compare takes a pm.FlowProblem, not a {type(problem).__name__}.")
     problem.require_still("compare")
-    u, mesh, table = problem.u, problem.mesh, Comparison()
+    u, mesh, table = problem.u, problem.mesh, Comparison(problem.mesh.comm)
     exact = None if exact is None else as_field("The exact velocity", exact, (problem.dim,), mesh)
     if forces is None:
         forces = [boundary_names(mesh).get(marker, marker) for marker in all_markers(mesh)]
     boundaries = {name: markers(mesh, name) for name in ([forces] if isinstance(forces, (str, int)) else forces)}
     start, t_start = u.copy(deepcopy=True), float(problem.t)
-    constraints = problem.constraint if problem.constraint.pointwise else GaussPoints(), TaylorHood()
+    own = problem.formulation().constraint
+    constraints = own if own.pointwise else GaussPoints(), TaylorHood()
     columns = []
     for method, constraint in zip(table.columns[1:], constraints, strict=True):
         try:

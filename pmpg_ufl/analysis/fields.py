@@ -6,12 +6,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError
 from ..meshes.cells import degree_of
 from ..meshes.geometry import node_positions
-from ..parallel import largest, total
-from ..solvers.presets import factorisation
-from ..taping import untapeable
+from ..support.cholesky import factorisation
+from ..support.errors import InputError
+from ..support.parallel import largest, total
+from ..support.taping import untapeable
 
 
 def _space_of(u: Any) -> tuple[fd.MeshGeometry, int, Any]:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from ..errors import InputError, count
 from ..forms.constraints import scheme_points
 from ..meshes.reference import gauss_rule, lattice, tabulate
+from ..support.errors import InputError, count
 
 SQUARE = ((-1.0, -1.0), (1.0, -1.0), (1.0, 1.0), (-1.0, 1.0))
 

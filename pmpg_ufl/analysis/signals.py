@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..errors import InputError, positive
+from ..support.errors import InputError, positive
 
 
 def _spline(t: Any, values: Any, after: float | None) -> CubicSpline:

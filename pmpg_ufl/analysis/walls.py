@@ -10,10 +10,11 @@ import scipy.sparse
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import splu
 
-from ..errors import InputError, positive
 from ..meshes.chains import boundary_chains
-from ..meshes.markers import Boundary, markers, nodes_on, on_facets
-from ..taping import untapeable
+from ..meshes.markers import Boundary, Markers, markers, nodes_on, on_facets
+from ..solvers.result import Result, result_of
+from ..support.errors import InputError, positive
+from ..support.taping import untapeable
 
 
 @dataclass(frozen=True)
@@ -48,20 +49,24 @@ class WallTraction:
 @untapeable
 def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") -> WallTraction:
     """The traction along a boundary in 2D, from the `"multipliers"` or from the `"stress"` of the solution."""
-    problem = solver.problem
-    V, mesh = problem.space, problem.mesh
-    if problem.dim != 2:
+    result = result_of(solver)
+    if result.flow.dim != 2:
         raise InputError("wall_traction follows a line, so it is for 2D. In 3D use solver.nodal_forces.")
     if method not in ("multipliers", "stress"):
         raise InputError(f"method must be 'multipliers' or 'stress', not {method!r}.")
-    where = markers(mesh, boundary)
+    with result.reinstated():
+        return _along_wall(result, markers(result.flow.mesh, boundary), method)
+
+
+def _along_wall(result: Result, where: Markers, method: str) -> WallTraction:
+    flow, V, mesh = result.flow, result.flow.space, result.flow.mesh
     w, n, inside = fd.TestFunction(V), fd.FacetNormal(mesh), on_facets(mesh, where)
     if method == "multipliers":
-        forces = solver.nodal_forces(where)
+        forces = result.nodal_forces(where)
     else:
-        push = solver.pressure() * n - 2 * problem.viscosity * fd.dot(fd.sym(fd.grad(problem.u)), n)
-        forces = fd.assemble(inside * fd.dot(push, w) * problem.ds)
-    lengths, normals = (fd.assemble(inside * form * problem.ds) for form in (w[0], fd.dot(n, w)))
+        push = result.pressure() * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n)
+        forces = fd.assemble(inside * fd.dot(push, w) * flow.ds)
+    lengths, normals = (fd.assemble(inside * form * flow.ds) for form in (w[0], fd.dot(n, w)))
     columns = np.column_stack([field.dat.data_ro_with_halos for field in (forces, lengths, normals)])
 
     pieces, start = [], 0.0
@@ -79,7 +84,7 @@ def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") 
         smooth[1:-1] = (tangents[:-2] * tangents[2:]).sum(axis=1) > np.cos(np.radians(50))
         traction = force / weights[:, None]
         if method == "multipliers":
-            traction = _without_ripple(s, traction, weights, smooth, closed, problem.degree)
+            traction = _without_ripple(s, traction, weights, smooth, closed, flow.degree)
         turns = _sign_changes(s, points, traction, tangents, smooth)
         pieces.append([array[: -1 if closed else None] for array in (points, s, tangents, traction, weights)] + turns)
         start = s[-1]

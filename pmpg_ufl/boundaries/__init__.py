@@ -1,1 +1,1 @@
-"""Boundary conditions, and the nodal constraints that they become."""
+"""Conditions, the nodal constraints that they become, and the motion that they give the mesh."""

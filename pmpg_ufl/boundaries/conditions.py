@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from ..fields import as_field
 from ..meshes.markers import Boundary
+from ..support.fields import as_field
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,30 @@
 """One `DirichletBC`, checked, and evaluated at its own nodes only."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from ufl.domain import extract_domains
 
-from ..errors import InputError
-from ..internals import bc_expression, inputs, kept_interpolation
 from ..meshes.cells import cell_nodes, layers
 from ..meshes.markers import everywhere, markers
-from ..watch import Watch
+from ..support.derived import Inputs, Snapshot, derived
+from ..support.errors import InputError
+from ..support.internals import bc_expression, kept_interpolation
+
+
+class Evaluation(NamedTuple):
+    """The `values` (node, component) that an `expression` gave, when its `inputs` had those of the `snapshot`."""
+
+    values: np.ndarray
+    expression: Any
+    inputs: Inputs
+    snapshot: Snapshot
 
 
 class DirichletData:
-    """`values` holds the data for `components` at the owned `nodes`."""
+    """Gives the data for `components` at the owned `nodes`."""
 
     def __init__(self, V: Any, bc: fd.DirichletBC, moving: bool) -> None:
         mesh, space = V.mesh(), bc.function_space()
@@ -28,44 +38,45 @@ class DirichletData:
         self.markers = tuple(item for item in bc.sub_domain if not isinstance(item, (tuple, list)))
         self.components = list(range(V.value_size)) if space.component is None else [space.component]
         self.nodes = np.unique(bc.nodes[bc.nodes < V.node_set.size]).astype(int)
-        self.values = np.zeros((len(self.nodes), len(self.components)))
-        self.expression: Any = None
-        self._bc, self._moving, self.space = bc, moving, space
+        self._bc, self._moving, self.space, self.sub_domain = bc, moving, space, bc.sub_domain
 
-    def present(self) -> Any:
+    @property
+    def expression(self) -> Any:
         """The UFL that the condition holds now."""
         return bc_expression(self._bc)
-
-    def refresh(self) -> bool:
-        """Bring `values` up to date, and say whether the data had changed."""
-        expression = self.present()
-        if expression is not self.expression:
-            self._prepare(expression)
-        if not self._watch.changed():
-            return False
-        self.values[:] = self._evaluate()
-        return True
-
-    def _prepare(self, expression: Any) -> None:
-        space = self._bc.function_space()
-        watched = (
-            [expression, space.mesh().coordinates] if self._moving and extract_domains(expression) else [expression]
-        )
-        self.expression, self._watch = expression, Watch(space.comm, *watched)
-        if isinstance(expression, fd.Function) and expression.function_space() == space:
-            self._evaluate = lambda: expression.dat.data_ro[self.nodes].reshape(self.values.shape)
-        elif isinstance(expression, fd.Constant):
-            self._evaluate = expression.values
-        elif expression.ufl_shape == () and not inputs(expression) and not extract_domains(expression):
-            self._evaluate = lambda: float(expression)
-        else:
-            target = fd.Function(fd.FunctionSpace(space.mesh(), space.ufl_element()))
-            cells = np.unique(
-                np.flatnonzero(np.isin(cell_nodes(space), self._bc.nodes).any(axis=1)) // layers(space.mesh())
-            )
-            interpolate = kept_interpolation(expression, target, cells)
-            self._evaluate = lambda: interpolate()[self.nodes].reshape(self.values.shape)
 
     def component(self, index: int) -> Any:
         """One velocity component of the data, in UFL."""
         return self.expression[index] if self.expression.ufl_shape else self.expression
+
+    def whole_space(self) -> Any:
+        """A space for the data that is no part of another."""
+        return fd.FunctionSpace(self.space.mesh(), self.space.ufl_element())
+
+    def evaluation(self) -> Evaluation:
+        """The present data."""
+        expression = bc_expression(self._bc)
+        evaluate, sources = self._evaluator(expression)
+        return self._evaluation(expression, evaluate, sources, sources.snapshot())
+
+    @derived
+    def _evaluation(self, expression: Any, evaluate: Callable[[], Any], sources: Inputs, at: Snapshot) -> Evaluation:
+        values = np.empty((len(self.nodes), len(self.components)))
+        values[:] = evaluate()
+        return Evaluation(values, expression, sources, at)
+
+    @derived
+    def _evaluator(self, expression: Any) -> tuple[Callable[[], Any], Inputs]:
+        space, mesh, nodes = self.space, self.space.mesh(), self.nodes
+        shape, varies = (len(nodes), len(self.components)), bool(extract_domains(expression))
+        sources = Inputs(mesh.comm, expression, *[mesh.coordinates] * (self._moving and varies))
+        if isinstance(expression, fd.Function) and expression.function_space() == space:
+            return lambda: expression.dat.data_ro[nodes].reshape(shape), sources
+        if isinstance(expression, fd.Constant):
+            return expression.values, sources
+        if expression.ufl_shape == () and not sources.items and not varies:
+            return lambda: float(expression), sources
+        target = fd.Function(self.whole_space())
+        cells = np.unique(np.flatnonzero(np.isin(cell_nodes(space), self._bc.nodes).any(axis=1)) // layers(mesh))
+        interpolate = kept_interpolation(expression, target, cells)
+        return lambda: interpolate()[nodes].reshape(shape), sources

@@ -11,19 +11,20 @@ import ufl
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..errors import InputError, SolverError
-from ..fields import as_field, function_of
-from ..internals import kept_interpolation, writer
 from ..meshes.cells import degree_of
 from ..meshes.coupling import point_map
 from ..meshes.geometry import cell_centres, cell_map, diameter, point_text
 from ..meshes.markers import everywhere, markers, nodes_on
 from ..meshes.reference import lattice
-from ..parallel import anywhere, gathered, largest, smallest
+from ..support.errors import InputError, SolverError
+from ..support.fields import as_field
+from ..support.internals import kept_interpolation, writer
+from ..support.parallel import anywhere, gathered, largest, smallest
 from .moving import Moving, RigidBody
 
 # A cell that has this share of its first volume left, at any point, is about to tangle.
 SMALLEST_VOLUME = 0.05
+REPLACED = "pm.Moving and pm.RigidBody cannot be added to bcs, replaced or removed. Make a new FlowProblem."
 
 
 class Motion:
@@ -34,16 +35,18 @@ class Motion:
         self.comm, self._t, self._V, X = mesh.comm, t, V, mesh.coordinates.function_space()
         if X.ufl_element().sobolev_space != ufl.H1:
             raise InputError("A periodic mesh cannot move.")
-        self.space, self._first = X, function_of(X, mesh.coordinates.dat.data_ro)
-        self.first, self.shift = self._first.dat.data_ro, np.zeros_like(self._first.dat.data_ro)
+        self.conditions, self.space, self.first = tuple(conditions), X, mesh.coordinates.dat.data_ro.copy()
+        self.shift = np.zeros_like(self.first)
         self.velocity = fd.Function(X, name="mesh_velocity")
         self.set_velocity, self._set_coordinates = writer(self.velocity), writer(mesh.coordinates)
-        #: Counts the changes of shape; a translation is none.
-        self.version, self._shape, self._size = 0, self.shift.copy(), diameter(mesh)
+        #: The `shift` at the last change of shape; a translation is none.
+        self.shape, self._size = self.shift, diameter(mesh)
         self._points = lattice(np.linspace(0, 1, 2 * degree_of(X)), V.value_size)
         self._volumes = np.linalg.det(cell_map(mesh, self._points)[1])
 
         self.bodies = [item for item in conditions if isinstance(item, RigidBody)]
+        #: What cannot change about the bodies, since the mesh and the checkpoints are built on it.
+        self.layout = [body.layout() for body in self.bodies]
         if V.value_size == 2 and any("z" in body.free for body in self.bodies):
             raise InputError("A body in the plane cannot be free along z.")
         self._parts: list[tuple[np.ndarray, Callable[[], np.ndarray] | RigidBody]] = []
@@ -89,9 +92,6 @@ class Motion:
             )
             return lambda: probe(given)[start : start + len(nodes)]
         expression = as_field("The displacement", given, self.velocity.ufl_shape, mesh)
-        expression = ufl.replace(
-            ufl.algorithms.expand_derivatives(expression), {fd.SpatialCoordinate(mesh): self._first}
-        )
         interpolate = kept_interpolation(expression, fd.Function(self.space), np.arange(mesh.cell_set.size))
         return lambda: interpolate()[nodes]
 
@@ -125,25 +125,42 @@ class Motion:
         return np.concatenate([np.empty((2, 0)), *(body.state() for body in self.bodies)], axis=1)
 
     def set_bodies(self, values: np.ndarray) -> None:
-        for body, position, velocity in zip(self.bodies, *map(self.positions, values.copy()), strict=True):
-            body.position, body.velocity = position, velocity
+        for body, position, velocity in zip(self.bodies, *map(self.positions, values), strict=True):
+            # A start that was given as a Constant stays one until the body leaves it.
+            if not np.array_equal(body.state(), [position, velocity]):
+                body.position, body.velocity = position, velocity
 
     @contextmanager
     def at_rest(self) -> Iterator[None]:
         """Within this, the mesh has its first coordinates."""
+        present = self._mesh.coordinates.dat.data_ro.copy()
         self._set_coordinates(self.first)
         try:
             yield
         finally:
-            self._set_coordinates(self.first + self.shift)
+            self._set_coordinates(present)
+
+    def check(self, conditions: Sequence[Moving | RigidBody]) -> None:
+        """Refuse the changes after which a displacement from the first mesh has no clear meaning."""
+        if list(map(id, conditions)) != list(map(id, self.conditions)):
+            raise InputError(REPLACED)
+        if [body.layout() for body in self.bodies] != self.layout:
+            raise InputError("A body's boundary, carries and free cannot change. Make a new FlowProblem.")
+        if anywhere(self.comm, (self._mesh.coordinates.dat.data_ro != self.first + self.shift).any()):
+            raise InputError(
+                "The mesh has moved, and not by this problem's pm.Moving or pm.RigidBody. Make a new FlowProblem."
+            )
 
     def target(self, position: np.ndarray) -> np.ndarray:
         """The `shift` at the present time, with the bodies at `position`."""
         shift, positions = np.zeros_like(self.first), iter(self.positions(position))
-        for nodes, source in self._parts:
-            shift[nodes] = (
-                source.displacement(self.first[nodes], next(positions)) if isinstance(source, RigidBody) else source()
-            )
+        # However a displacement names the coordinates, it means the first ones.
+        with self.at_rest():
+            for nodes, source in self._parts:
+                if isinstance(source, RigidBody):
+                    shift[nodes] = source.displacement(self.first[nodes], next(positions))
+                else:
+                    shift[nodes] = source()
         if not np.isfinite(largest(self.comm, abs(shift))):
             raise InputError(f"The displacement is not finite at t = {float(self._t):g}.")
         if self._solver is None:
@@ -167,7 +184,7 @@ class Motion:
         if not anywhere(self.comm, (shift != self.shift).any()):
             return
         self._set_coordinates(self.first + shift)
-        change = (shift - self._shape).T
+        change = (shift - self.shape).T
         if max(largest(self.comm, part) - smallest(self.comm, part) for part in change) > 1e-14 * self._size:
             left = (np.linalg.det(cell_map(self._mesh, self._points)[1]) / self._volumes).min(axis=1)
             if (worst := smallest(self.comm, left)) < SMALLEST_VOLUME:
@@ -178,5 +195,5 @@ class Motion:
                     f"{max(worst, 0):.0%} of its volume left. u, t and the mesh hold the last good state. Leave more "
                     "room round what moves, or remesh."
                 )
-            self.version, self._shape = self.version + 1, shift
+            self.shape = shift
         self.shift = shift

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..errors import InputError, finite
 from ..meshes.markers import Boundary
+from ..support.errors import InputError, finite
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,52 @@ class Moving:
     no_slip: bool = True
 
 
-class RigidBody:
-    """A wall that moves freely along `free`: any of "x", "y", "z" and "rotation", which is about z through `centre`.
+class _ByDirection:
+    """An attribute of a body that is kept as it was given, and read as one present number for each free direction."""
 
-    `mass`, `inertia`, `stiffness`, `damping` and `force` are over the fluid's density. The last three, and the first
-    `position` and `velocity`, are one value or one for each free direction; `force` may be UFL in `t`. The boundaries
-    in `carries` follow the body and keep their own conditions: if that is all of them, no matrix changes.
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, body: "RigidBody", value: Any) -> None:
+        items, numbers = body._each(self._name, value), body._numbers(self._name, value)
+        body.__dict__[self._name] = items if any(isinstance(item, ufl.core.expr.Expr) for item in items) else numbers
+
+    def __get__(self, body: "RigidBody", owner: type) -> np.ndarray:
+        if body is None:
+            return self
+        given = body.__dict__[self._name]
+        if isinstance(given, np.ndarray):
+            return given
+        numbers = body._numbers(self._name, given)
+        # A write into this copy would be lost.
+        numbers.setflags(write=False)
+        return numbers
+
+
+class RigidBody:
+    """A wall that moves freely, as the fluid pushes it.
+
+    Masses and forces are divided by the fluid's density. Each number may be a `Constant`, and may be assigned later.
+
+    Parameters
+    ----------
+    boundary
+        The body's surface.
+    mass, inertia
+        Zero is allowed. `inertia` is about z through the centre of mass.
+    free
+        Any of "x", "y", "z" and "rotation", which needs `inertia` and `centre`.
+    stiffness, damping, force
+        One value, or one for each free direction; UFL in `t` is allowed. The springs rest where the position is zero.
+    centre
+        The centre of mass, on the first mesh.
+    position, velocity
+        The start, along the free directions. The solver updates both.
+    carries
+        Boundaries that follow the body and keep their own conditions. If that is all of them, no matrix changes.
     """
+
+    stiffness, damping, position, velocity = _ByDirection(), _ByDirection(), _ByDirection(), _ByDirection()
 
     def __init__(
         self,
@@ -52,16 +91,37 @@ class RigidBody:
             raise InputError(f"free must name some of 'x', 'y', 'z' and 'rotation', not {free!r}.")
         if "rotation" in self.free and (inertia is None or centre is None):
             raise InputError("A body that is free to rotate needs its inertia, and its centre of mass.")
-        self.centre = np.array([finite("centre", x) for x in ((0, 0) if centre is None else centre)])
+        self.mass, self.inertia, self.centre = mass, inertia, (0, 0) if centre is None else centre
+        self.stiffness, self.damping, self.force = stiffness, damping, self._each("force", force)
+        self.position, self.velocity = position, velocity
+        self.coefficients()
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The centre of mass, on the first mesh."""
+        return np.array([finite("centre", x) for x in self._centre])
+
+    @centre.setter
+    def centre(self, point: Any) -> None:
+        self._centre = list(point)
         if len(self.centre) not in (2, 3):
             raise InputError("centre must be a point.")
-        self.masses = self._numbers("mass or inertia", [inertia if name == "rotation" else mass for name in self.free])
-        self.stiffness, self.damping = self._numbers("stiffness", stiffness), self._numbers("damping", damping)
-        if min(self.masses.min(), self.stiffness.min(), self.damping.min()) < 0:
+
+    @property
+    def masses(self) -> np.ndarray:
+        """The present mass or inertia along each free direction."""
+        return self._numbers("mass or inertia", [self.inertia if way == "rotation" else self.mass for way in self.free])
+
+    def coefficients(self) -> np.ndarray:
+        """The present masses, above the damping, above the stiffness."""
+        values = np.array([self.masses, self.damping, self.stiffness])
+        if not values.min() >= 0:
             raise InputError("A body's mass, inertia, stiffness and damping must not be negative.")
-        self.force = self._each("force", force)
-        #: Along the free directions. The springs are at rest where the position is zero. The solver updates both.
-        self.position, self.velocity = self._numbers("position", position), self._numbers("velocity", velocity)
+        return values
+
+    def layout(self) -> str:
+        """Which boundaries move, and along which directions."""
+        return repr((self.boundary, self.carries, list(self.free)))
 
     def _each(self, name: str, value: Any) -> list[Any]:
         listed = isinstance(value, (list, tuple, np.ndarray)) or len(getattr(value, "ufl_shape", "")) > 0
@@ -83,9 +143,7 @@ class RigidBody:
 
     def loads(self) -> np.ndarray:
         """`force` at the present time."""
-        return self._numbers(
-            "force", [item(()) if isinstance(item, ufl.core.expr.Expr) else item for item in self.force]
-        )
+        return self._numbers("force", self.force)
 
     def _split(self, position: np.ndarray, dim: int) -> tuple[np.ndarray, float]:
         along = dict(zip(self.free, position, strict=True))

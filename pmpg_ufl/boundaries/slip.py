@@ -5,15 +5,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError
 from ..meshes.cells import degree_of, surface
 from ..meshes.markers import markers, nodes_on, on_facets
-from ..parallel import anywhere
+from ..support.errors import InputError, finite
+from ..support.parallel import anywhere
 from .conditions import Slip
 
 
 class SlipWalls:
-    """`held[i]` projects onto the normal directions at the owned node `nodes[i]`."""
+    """`projectors[i]` projects onto the normal directions at the owned node `nodes[i]`."""
 
     def __init__(self, V: Any, walls: list[Slip]) -> None:
         mesh = V.mesh()
@@ -29,7 +29,7 @@ class SlipWalls:
         limit = np.full(len(normals), np.nan)
         for wall in walls:
             nodes = nodes_on(V, markers(mesh, wall.boundary))
-            limit[nodes[nodes < len(limit)]] = np.tan(np.radians(wall.corner_angle) / 2) ** 2
+            limit[nodes[nodes < len(limit)]] = np.tan(np.radians(finite("corner_angle", wall.corner_angle)) / 2) ** 2
         self.nodes = np.flatnonzero(~np.isnan(limit))
         normals = normals[self.nodes]
         sizes, axes = np.linalg.eigh(spread[self.nodes])
@@ -40,6 +40,6 @@ class SlipWalls:
         if anywhere(mesh.comm, (lengths == 0).any()):
             raise InputError("A slip wall must lie on the outer boundary of the mesh.")
         axes[smooth, :, -1] = normals[smooth] / lengths
-        self.held = np.einsum("nia,na,nja->nij", axes, kept, axes)
+        self.projectors = np.einsum("nia,na,nja->nij", axes, kept, axes)
         bent = (abs(sizes) > 1e-10 * sizes[:, -1:]) & ~kept
         self.curved = anywhere(mesh.comm, bent.any())

@@ -1,1 +1,1 @@
-"""The functional and the divergence rows, in UFL."""
+"""The functional, fluids and multiplier spaces, in UFL."""

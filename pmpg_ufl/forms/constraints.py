@@ -10,9 +10,9 @@ from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 
-from ..errors import InputError
 from ..meshes.cells import degree_of
 from ..meshes.reference import gauss_rule
+from ..support.errors import InputError
 
 
 class Constraint:
@@ -105,6 +105,7 @@ class Collocation(Constraint):
 
     def __init__(self, points: Any) -> None:
         self.points = scheme_points(points)
+        self.points.setflags(write=False)
 
     def __repr__(self) -> str:
         return f"Collocation({self.points.round(4).tolist()})"

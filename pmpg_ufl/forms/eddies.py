@@ -5,14 +5,16 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from ..errors import InputError, positive
 from ..meshes.cells import degree_of
+from ..support.errors import InputError, positive
+from ..support.fields import as_parameter
 from .fluids import shear_rate
 
 
 class _Model:
-    def __init__(self, constant: float) -> None:
-        self.constant = fd.Constant(positive("The model's constant", constant))
+    def __init__(self, constant: Any) -> None:
+        positive("The model's constant", constant)
+        self.constant = as_parameter("The model's constant", constant)
 
     def length(self, u: fd.Function) -> Any:
         """C Δ, with Δ the mean distance between the cell's nodes."""
@@ -23,7 +25,7 @@ class _Model:
 class Smagorinsky(_Model):
     """ν_t = (C Δ)² √(2 ε:ε)."""
 
-    def __init__(self, constant: float = 0.1) -> None:
+    def __init__(self, constant: Any = 0.1) -> None:
         super().__init__(constant)
 
     def __call__(self, u: fd.Function) -> Any:
@@ -37,7 +39,7 @@ class Smagorinsky(_Model):
 class WALE(_Model):
     """ν_t = (C Δ)² |S|³ / (|ε|⁵ + |S|^(5/2)), with S = dev sym (∇u)²; it vanishes at walls (Nicoud and Ducros 1999)."""
 
-    def __init__(self, constant: float = 0.325) -> None:
+    def __init__(self, constant: Any = 0.325) -> None:
         super().__init__(constant)
 
     def __call__(self, u: fd.Function) -> Any:

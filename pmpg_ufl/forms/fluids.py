@@ -6,8 +6,10 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import expand_derivatives
 
-from ..errors import InputError, finite, positive
+from ..support.errors import InputError, finite, positive
+from ..support.fields import as_parameter
 
 
 def shear_rate(gradient: Any, floor: Any = 0.0) -> Any:
@@ -19,7 +21,8 @@ def shear_rate(gradient: Any, floor: Any = 0.0) -> Any:
 class Fluid:
     """A fluid with the dissipation `potential(rate, **parameters)`, in UFL. Its shear stress is d potential / d rate.
 
-    The potential must be convex. Each parameter becomes a `Constant` in `parameters`, and an attribute.
+    The potential must be convex. Each parameter is a number, which becomes a `Constant`, or UFL of `Constant`s. It is
+    kept in `parameters`, and is an attribute too.
     """
 
     #: The parameters that `estimate_viscosity` fits unless told otherwise; None stands for all.
@@ -27,10 +30,8 @@ class Fluid:
 
     def __init__(self, potential: Callable[..., Any], **parameters: Any) -> None:
         self.potential = potential
-        self.parameters = {
-            name: value if isinstance(value, fd.Constant) else fd.Constant(finite(name, value))
-            for name, value in parameters.items()
-        }
+        self.parameters = {name: as_parameter(name, value) for name, value in parameters.items()}
+        self.check()
         try:
             rate = fd.Constant(1.0)
             fits = potential(rate, **self.parameters).ufl_shape == ()
@@ -41,24 +42,36 @@ class Fluid:
         if not fits:
             raise InputError("A fluid's potential must be a scalar.")
 
-    def __getattr__(self, name: str) -> fd.Constant:
+    def check(self) -> None:
+        """Raise if the parameters' present values are out of range."""
+
+    def __getattr__(self, name: str) -> Any:
         if name not in self.__dict__.get("parameters", ()):
             raise AttributeError(f"The fluid has no parameter {name!r}.")
         return self.parameters[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("parameters", ()):
+        if name not in self.__dict__.get("parameters", ()):
+            super().__setattr__(name, value)
+        elif isinstance(self.parameters[name], fd.Constant) and not isinstance(value, ufl.core.expr.Expr):
             self.parameters[name].assign(finite(name, value))
         else:
-            super().__setattr__(name, value)
+            self.parameters[name] = as_parameter(name, value)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={float(v):.6g}' for name, v in self.parameters.items())})"
+        values = (f"{name}={finite(name, value):.6g}" for name, value in self.parameters.items())
+        return f"{type(self).__name__}({', '.join(values)})"
+
+    def frozen(self) -> "Fluid":
+        """The same fluid with the same `Constant`s, which replacing a parameter of this one leaves as it is."""
+        other = copy.copy(self)
+        other.parameters = dict(self.parameters)
+        return other
 
     def copy(self) -> "Fluid":
         """The same fluid, with `Constant`s of its own."""
         other = copy.copy(self)
-        other.parameters = {name: fd.Constant(float(value)) for name, value in self.parameters.items()}
+        other.parameters = {name: fd.Constant(finite(name, value)) for name, value in self.parameters.items()}
         return other
 
     def dissipation(self, gradient: Any, floor: Any = 0.0) -> Any:
@@ -72,7 +85,9 @@ class Fluid:
 
     def viscosity_at(self, rate: float) -> float:
         """The same as a number, which must be positive."""
-        return positive(f"The viscosity of {self} at a shear rate of {rate:g}", self.viscosity(fd.Constant(rate))(()))
+        self.check()
+        viscosity = expand_derivatives(self.viscosity(fd.Constant(rate)))
+        return positive(f"The viscosity of {self} at a shear rate of {rate:g}", viscosity)
 
 
 class PowerLaw(Fluid):
@@ -81,13 +96,15 @@ class PowerLaw(Fluid):
     fitted = ("K", "n")
 
     def __init__(self, K: Any, n: Any, min_rate: Any = 1e-4) -> None:
-        _require_positive(K=K, n=n, min_rate=min_rate)
         super().__init__(
             lambda rate, K, n, min_rate: K * (rate**2 + min_rate**2) ** ((n + 1) / 2) / (n + 1),
             K=K,
             n=n,
             min_rate=min_rate,
         )
+
+    def check(self) -> None:
+        _require_positive(**self.parameters)
 
 
 class Carreau(Fluid):
@@ -96,15 +113,16 @@ class Carreau(Fluid):
     fitted = ("nu_0", "time", "n")
 
     def __init__(self, nu_0: Any, time: Any, n: Any, nu_inf: Any = 0.0) -> None:
-        _require_positive(nu_0=nu_0, time=time, n=n)
-        if not 0 <= finite("nu_inf", nu_inf) <= float(nu_0):
-            raise InputError(f"nu_inf must lie between 0 and nu_0, not at {float(nu_inf):g}.")
-
         def potential(rate: Any, nu_0: Any, time: Any, n: Any, nu_inf: Any) -> Any:
             thinning = (1 + (time * rate) ** 2) ** ((n + 1) / 2) / ((n + 1) * time**2)
             return nu_inf * rate**2 / 2 + (nu_0 - nu_inf) * thinning
 
         super().__init__(potential, nu_0=nu_0, time=time, n=n, nu_inf=nu_inf)
+
+    def check(self) -> None:
+        _require_positive(nu_0=self.nu_0, time=self.time, n=self.n)
+        if not 0 <= (lowest := finite("nu_inf", self.nu_inf)) <= finite("nu_0", self.nu_0):
+            raise InputError(f"nu_inf must lie between 0 and nu_0, not at {lowest:g}.")
 
 
 class Bingham(Fluid):
@@ -113,15 +131,17 @@ class Bingham(Fluid):
     fitted = ("nu", "yield_stress")
 
     def __init__(self, nu: Any, yield_stress: Any, min_rate: Any = 1e-3) -> None:
-        _require_positive(nu=nu, min_rate=min_rate)
-        if finite("yield_stress", yield_stress) < 0:
-            raise InputError(f"yield_stress must not be negative, but it is {float(yield_stress):g}.")
         super().__init__(
             lambda rate, nu, yield_stress, min_rate: nu * rate**2 / 2 + yield_stress * fd.sqrt(rate**2 + min_rate**2),
             nu=nu,
             yield_stress=yield_stress,
             min_rate=min_rate,
         )
+
+    def check(self) -> None:
+        _require_positive(nu=self.nu, min_rate=self.min_rate)
+        if (stress := finite("yield_stress", self.yield_stress)) < 0:
+            raise InputError(f"yield_stress must not be negative, but it is {stress:g}.")
 
 
 def _require_positive(**parameters: Any) -> None:

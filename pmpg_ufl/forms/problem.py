@@ -1,49 +1,36 @@
-"""A flow: its unknown, data, conditions and functional."""
+"""A flow as the user states it, and may change it: its unknown, data, conditions and terms."""
 
 import copy
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from numbers import Real
+from types import MethodType
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from ..boundaries.conditions import Load, Slip
-from ..boundaries.held import HeldNodes
-from ..boundaries.motion import Motion
+from ..boundaries.motion import REPLACED, Motion
 from ..boundaries.moving import Moving, RigidBody
-from ..errors import InputError, count, finite, positive
-from ..fields import as_field
-from ..meshes.cells import cell_name, degree_of, family_of, surface
+from ..boundaries.nodal import NodalConditions
+from ..meshes.cells import cell_name, degree_of, family_of, is_nodal, surface
 from ..meshes.geometry import refuse_tangled
-from ..meshes.markers import EVERYWHERE, markers, on_facets
+from ..meshes.markers import EVERYWHERE, Markers, markers, on_facets
 from ..meshes.reference import gauss_rule
-from ..parallel import largest, smallest
+from ..support.derived import Inputs, Snapshot, derived, latest
+from ..support.errors import InputError, count, finite
+from ..support.fields import as_field
 from . import terms
+from .closures import captured
 from .constraints import Constraint, GaussPoints
 from .eddies import Smagorinsky
 from .fluids import Fluid, shear_rate
+from .formulation import STEADY, Formulation, Instant
 
 Term = Callable[[Any], ufl.Form]
-
-
-@dataclass(frozen=True)
-class Instant:
-    """How a solver sees the acceleration: a(v) = rate + sigma (v − u). The default is a steady state."""
-
-    rate: Any = None
-    sigma: Any = 1.0
-    convection_weight: Any = 1.0
-    #: Whether the inertia term is integrated at the nodes, which makes the mass matrix diagonal.
-    lumped: bool = False
-
-
-STEADY = Instant()
+_MOVERS = (Moving, RigidBody)
 
 
 class FlowProblem:
@@ -51,6 +38,40 @@ class FlowProblem:
 
     A step minimises `functional(v)` over the velocities v that meet the constraints. Wherever the functional
     holds `u` itself, it means the known velocity: extrapolated in a time step, and the solution in a steady state.
+    Every parameter but `u`, `t` and `quadrature_degree` is an attribute that may be assigned between solves.
+
+    Parameters
+    ----------
+    u
+        A `Function` on `VectorFunctionSpace(mesh, "Q", k)`, with k at least 2. It holds the start, and the result.
+    nu
+        The kinematic viscosity: a number, a `Constant`, an expression or a `Fluid`.
+    bcs
+        `DirichletBC`s, and conditions such as `Slip` and `Pressure`. A boundary with none is a free outlet.
+    body_force
+        The force on each unit of mass.
+    t
+        The `Constant`, or `Function` on the space "R", that the data know as the time. A stepper advances it.
+    constraint
+        `GaussPoints()`, which is the default, `TaylorHood()` or a `Collocation`.
+    stress
+        "laplacian" or "symmetric". By default it is the first, unless the viscosity or the walls need the second.
+    quadrature_degree
+        That of `dx` and `ds`: by default 2k + 1, and 3k for the skew convection.
+    convection
+        "advective" or "skew". The attribute is N as a function of the velocity, or None for Stokes flow.
+    eddy_viscosity
+        A function from the velocity to UFL, such as `Smagorinsky()`.
+
+    Raises
+    ------
+    InputError
+        If the space, the mesh or the data cannot be used.
+
+    Examples
+    --------
+    >>> problem = pm.FlowProblem(Function(V), 0.01, [DirichletBC(V, (1, 0), 4), DirichletBC(V, 0, (1, 2, 3))])
+    >>> problem.nu = 0.001
     """
 
     @no_annotations
@@ -67,101 +88,77 @@ class FlowProblem:
         convection: str = "advective",
         eddy_viscosity: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.u, self.space = u, _velocity_space(u)
-        self.mesh = mesh = self.space.mesh()
+        self.space = _velocity_space(u)
+        self._u, self._t, self.mesh = u, _clock(t), (mesh := self.space.mesh())
         self.degree, self.dim = degree_of(self.space), mesh.geometric_dimension
-        refuse_tangled(mesh, gauss_rule(self.degree + 1, self.dim)[0])
-        if convection not in list(terms.CONVECTIONS):
-            raise InputError(f"convection must be 'advective' or 'skew', not {convection!r}.")
+        self.convection: Any = _convection(convection)
         # The skew form conserves energy only if its cubic integrand is integrated exactly.
         degree = 3 * self.degree if convection == "skew" else 2 * self.degree + 1
         degree = degree if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
         self.dx, self.ds = fd.dx(domain=mesh, degree=degree), surface(mesh, degree)
-        self.nodal_dx = fd.dx(domain=mesh, scheme="KMV", degree=self.degree)
-
-        self.t = _clock(t)
         self.nu, self.body_force, self.eddy_viscosity = nu, body_force, eddy_viscosity
-        #: Added in quadrature to a fluid's shear rate. The steady solver lowers it to zero in stages.
-        self.rate_floor = fd.Constant(0.0)
-        self.check_fields()
         self.constraint = _constraint(constraint, self.space)
-
-        self.bcs = _conditions(bcs)
-        movers = self._of_kind((Moving, RigidBody))
-        self.motion = Motion(self.space, self.t, movers) if movers else None
-        walls = iter(self.motion.walls if self.motion else ())
-        held = [next(walls) if isinstance(bc, (Moving, RigidBody)) else bc for bc in self.bcs]
-        for wall in self._of_kind(Slip) if self.motion else ():
-            if self.motion and (
-                any(item.boundary is None for item in movers) or _overlap(mesh, wall.boundary, self.motion.moved)
-            ):
-                raise InputError("A slip wall cannot move. Leave it still, or hold one component with a DirichletBC.")
-        self.held = HeldNodes(
-            self.space, [bc for bc in held if isinstance(bc, fd.DirichletBC)], self._of_kind(Slip), bool(movers)
-        )
-        self.loads = [
-            (as_field("The traction", load.traction(u, fd.FacetNormal(mesh)), (self.dim,), mesh), where)
-            for load in self._of_kind(Load)
-            for where in [markers(mesh, load.boundary)]
-        ]
-        if stress is None:
-            varies = _varies_in_space(self.viscosity) or any(
-                "rotation" in body.free for body in self._of_kind(RigidBody)
-            )
-            stress = "symmetric" if varies or (self.held.slip is not None and self.held.slip.curved) else "laplacian"
-        if stress not in terms.DISSIPATIONS:
-            raise InputError(f"stress must be 'laplacian' or 'symmetric', not {stress!r}.")
-        self.stress = stress
-
-        #: N as a function of the velocity. Replace it, or set it to None for Stokes flow.
-        self.convection: Callable[..., Any] | None = terms.CONVECTIONS[convection]
+        self.bcs, self._stress, self._rate_floor = _listed(bcs), stress, fd.Constant(0.0)
         #: The potentials that stand beside the inertia term, by name. Each maps v to a 0-form.
         self.terms: dict[str, Term] = {"dissipation": self.dissipation}
-        if self.loads:
-            self.terms["traction"] = self.traction
 
-    def with_constraint(self, constraint: Constraint) -> "FlowProblem":
-        """The same flow, in the same `u` and `t`, with another kind of rows."""
-        other = copy.copy(self)
-        other.constraint = _constraint(constraint, self.space)
-        return other
+        self._coordinates = Inputs(mesh.comm, mesh.coordinates)
+        self._untangled(self._coordinates.snapshot())
+        movers = _of_kind(self.bcs, _MOVERS)
+        self.motion = Motion(self.space, self.t, movers) if movers else None
+        self.formulation().conditions.values()
 
-    def definition(self) -> tuple[Any, ...]:
-        """The parts of the functional that a user may replace."""
-        return self.nu, self.body_force, self.convection, self.stress, self.eddy_viscosity, *self.terms.values()
+    @property
+    def u(self) -> fd.Function:
+        """The velocity."""
+        return self._u
 
-    def check_fields(self) -> None:
-        """Turn `nu` and `body_force`, as they were last assigned, into checked UFL."""
-        if not isinstance(self.nu, Fluid):
-            self.nu = as_field("The viscosity nu", self.nu, (), self.mesh)
-        if self.eddy_viscosity is not None:
-            if isinstance(self.eddy_viscosity, (type, ufl.core.expr.Expr)) or not callable(self.eddy_viscosity):
-                raise InputError("eddy_viscosity must be a function of the velocity, such as pm.Smagorinsky().")
-            as_field("The eddy viscosity", self.eddy_viscosity(self.u), (), self.mesh)
-        self.viscosity_range()
-        if self.body_force is not None:
-            self.body_force = as_field("body_force", self.body_force, (self.dim,), self.mesh)
+    @u.setter
+    def u(self, other: Any) -> None:
+        if other is not self._u:
+            raise InputError("A problem keeps its u. Call problem.u.assign(...), or make a new FlowProblem.")
 
-    def require_still(self, what: str) -> None:
-        if self.motion is not None:
-            raise InputError(f"{what} needs a mesh that does not move.")
+    @property
+    def t(self) -> Any:
+        """The time."""
+        return self._t
 
-    def check_velocity(self) -> None:
-        if not np.isfinite(largest(self.mesh.comm, abs(self.u.dat.data_ro))):
-            raise InputError("The starting velocity u holds NaN or infinite values.")
+    @t.setter
+    def t(self, other: Any) -> None:
+        if other is not self._t:
+            raise InputError("A problem keeps its t, which its data hold. Call problem.t.assign(...).")
 
-    def _of_kind(self, kind: type | tuple[type, ...]) -> list[Any]:
-        return [bc for bc in self.bcs if isinstance(bc, kind)]
+    @property
+    def stress(self) -> str:
+        """The form of the viscous stress: as it was given, or else as the viscosity and the walls need it."""
+        if self._stress is not None:
+            return self._stress
+        conditions = latest(self._conditions)
+        curved = conditions is not None and conditions.slip is not None and conditions.slip.curved
+        turns = self.motion is not None and any("rotation" in body.free for body in self.motion.bodies)
+        return "symmetric" if _varies_in_space(self.viscosity) or curved or turns else "laplacian"
+
+    @stress.setter
+    def stress(self, name: str | None) -> None:
+        self._stress = name
+
+    @property
+    def viscosity(self) -> Any:
+        """The viscosity that the flow `u` has, eddies included, in UFL."""
+        nu = self.nu.viscosity(shear_rate(fd.grad(self.u), self._rate_floor)) if isinstance(self.nu, Fluid) else self.nu
+        return nu if self.eddy_viscosity is None else nu + self.eddy_viscosity(self.u)
 
     def dissipation(self, v: Any) -> ufl.Form:
-        """D(v)."""
+        """D(v), the term "dissipation"."""
         return self._density(fd.grad(v)) * self.dx
 
     def _density(self, gradient: Any) -> Any:
+        if self.stress not in list(terms.DISSIPATIONS):
+            raise InputError(f"stress must be 'laplacian' or 'symmetric', not {self.stress!r}.")
         if isinstance(self.nu, Fluid):
             if self.stress != "symmetric":
                 raise InputError("A fluid whose viscosity depends on the shear rate needs stress='symmetric'.")
-            result = self.nu.dissipation(gradient, self.rate_floor)
+            result = self.nu.dissipation(gradient, self._rate_floor)
         else:
             result = terms.DISSIPATIONS[self.stress](gradient, self.nu)
         if isinstance(self.eddy_viscosity, Smagorinsky):
@@ -170,98 +167,155 @@ class FlowProblem:
             result += terms.symmetric_dissipation(gradient, self.eddy_viscosity(self.u))
         return result
 
-    @property
-    def viscosity(self) -> Any:
-        """The viscosity that the flow `u` has, eddies included, in UFL."""
-        nu = self.nu.viscosity(shear_rate(fd.grad(self.u), self.rate_floor)) if isinstance(self.nu, Fluid) else self.nu
-        return nu if self.eddy_viscosity is None else nu + self.eddy_viscosity(self.u)
-
     def traction(self, v: Any) -> ufl.Form:
-        """−∫ g·v ds."""
+        """−∫ g·v ds, the term "traction"."""
+        loads = self._loads(*_of_kind(_listed(self.bcs), Load))
         if self.mesh.extruded:
-            return sum(-on_facets(self.mesh, where) * fd.dot(g, v) * self.ds for g, where in self.loads)
-        return sum(-fd.dot(g, v) * (self.ds if EVERYWHERE in where else self.ds(where)) for g, where in self.loads)
+            return sum(-on_facets(self.mesh, where) * fd.dot(g, v) * self.ds for g, where in loads)
+        return sum(-fd.dot(g, v) * (self.ds if EVERYWHERE in where else self.ds(where)) for g, where in loads)
 
     def add_term(self, name: str, term: Term) -> None:
-        """Add a potential, such as `lambda v: 0.5 * drag * inner(v, v) * dx`. Time steps treat it implicitly."""
+        """Add a potential, which time steps treat implicitly.
+
+        Parameters
+        ----------
+        name
+            Its key in `terms`, which must be new.
+        term
+            A function from v to an integral, such as `lambda v: 0.5 * drag * inner(v, v) * dx`.
+        """
         if name in self.terms:
             raise InputError(f"There is a term {name!r} already. To replace it, assign to problem.terms[{name!r}].")
         _potential(name, term, fd.Function(self.space))
         self.terms[name] = term
 
-    def imbalance(self, v: Any, instant: Instant = STEADY) -> Any:
-        """a(v) + N − f."""
-        result = instant.sigma * (v - self.u)
-        if instant.rate is not None:
-            result += instant.rate
-        if self.convection is not None:
-            result += instant.convection_weight * self.convection(self.u)
-        if self.motion is not None:
-            # The nodes see the acceleration of a point that moves with the mesh.
-            result -= terms.convection(self.u, self.motion.velocity)
-        return result if self.body_force is None else result - self.body_force
-
     def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
         """(1 / 2σ) ∫ |a(v) + N − f|² dx, plus each of `terms`."""
-        result = terms.inertia(self.imbalance(v, instant), instant.sigma) * (
-            self.nodal_dx if instant.lumped else self.dx
-        )
-        return sum((_potential(name, term, v) for name, term in self.terms.items()), result)
-
-    def gradient(self, v: fd.Function, instant: Instant = STEADY) -> ufl.Form:
-        """The functional's derivative at `v`."""
-        return expand_derivatives(fd.derivative(self.functional(v, instant), v))
+        return self.formulation().functional(v, instant)
 
     def residual(self, instant: Instant = STEADY) -> ufl.Form:
         """The functional's gradient at v = u: the momentum balance without the constraint forces."""
-        v = fd.Function(self.space)
-        return fd.replace(self.gradient(v, instant), {v: self.u})
+        return self.formulation().residual(instant)
 
-    def hessian(self, instant: Instant) -> ufl.Form:
-        """The functional's second derivative at v = u: the symmetric matrix of a time step."""
-        return self._second_derivative(lambda v: self.functional(v, instant))
+    def with_constraint(self, constraint: Constraint) -> "FlowProblem":
+        """The same flow, in the same `u` and `t`, with another kind of rows. Editing one leaves the other as it is."""
+        other = copy.copy(self)
+        other.constraint = _constraint(constraint, self.space)
+        return other
 
-    def stiffness(self) -> ufl.Form:
-        """The same without the inertia term."""
-        return self._second_derivative(lambda v: sum(term(v) for term in self.terms.values()))
+    def __copy__(self) -> "FlowProblem":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), bcs=_listed(self.bcs), terms=dict(self.terms))
+        for name, term in self.terms.items():
+            if isinstance(term, MethodType) and term.__self__ is self:
+                other.terms[name] = MethodType(term.__func__, other)
+        return other
 
-    def _second_derivative(self, functional: Term) -> ufl.Form:
-        v = fd.Function(self.space)
-        return fd.replace(expand_derivatives(fd.derivative(fd.derivative(functional(v), v), v)), {v: self.u})
+    def require_still(self, what: str) -> None:
+        """Refuse to do `what` if the mesh moves."""
+        if self.motion is not None:
+            raise InputError(f"{what} needs a mesh that does not move.")
 
-    def scalar_space(self) -> Any:
-        """The space of one velocity component, whose nodes are numbered as the velocity's are."""
-        return fd.FunctionSpace(self.mesh, self.space.ufl_element().sub_elements[0])
+    def formulation(self) -> Formulation:
+        """The problem as it stands. It is the same object until some part is replaced, or the mesh is moved by hand."""
+        self._convert_numbers()
+        bcs, loads, movers, angles = self._sorted(*self.bcs)
+        if self.motion is not None:
+            self.motion.check(movers)
+        elif movers:
+            raise InputError(REPLACED)
+        geometry = latest(self._untangled) if self.motion else self._untangled(self._coordinates.snapshot())
+        conditions = self._conditions(geometry, *bcs, *[finite("corner_angle", angle) for angle in angles])
+        parts = [self._loads(*loads), self.constraint, self._stress, self.dx, self.ds, self.body_force, *self.terms]
+        for function in (self.nu, self.convection, self.eddy_viscosity, *self.terms.values()):
+            parts += captured(function)
+        return self._formulation(geometry, conditions, *parts)
 
-    def node_masses(self, dx: Any) -> np.ndarray:
-        """The integral of each owned node's shape function, once for each component."""
-        return fd.assemble(fd.TestFunction(self.scalar_space()) * dx).dat.data_ro[:, None].repeat(self.dim, axis=1)
+    def _convert_numbers(self) -> None:
+        """Turn what was assigned as a number or a name into what the attribute holds."""
+        if not isinstance(self.nu, (Fluid, ufl.core.expr.Expr)):
+            self.nu = as_field("The viscosity nu", self.nu, (), self.mesh)
+        if not (self.body_force is None or isinstance(self.body_force, ufl.core.expr.Expr)):
+            self.body_force = as_field("body_force", self.body_force, (self.dim,), self.mesh)
+        if not (self.convection is None or callable(self.convection)):
+            self.convection = _convection(self.convection)
+        if not isinstance(self.bcs, (list, tuple)):
+            self.bcs = _listed(self.bcs)
 
-    @property
-    def componentwise(self) -> bool:
-        """Whether the matrix of a step is one scalar matrix, repeated for each component."""
-        built_in = all(isinstance(getattr(term, "__self__", None), FlowProblem) for term in self.terms.values())
-        return built_in and self.stress == "laplacian" and self.eddy_viscosity is None and self.held.slip is None
+    @derived
+    def _sorted(self, *bcs: Any) -> tuple[list[Any], ...]:
+        """The conditions on the velocity, the loads, what moves, and the slip walls' corner angles."""
+        loads = _of_kind(_listed(bcs), Load)
+        angles = [wall.corner_angle for wall in _of_kind(bcs, Slip)]
+        return [bc for bc in bcs if not isinstance(bc, Load)], loads, _of_kind(bcs, _MOVERS), angles
 
-    def viscous_stress(self) -> Any:
-        gradient = fd.variable(fd.grad(self.u))
-        return fd.diff(self._density(gradient), gradient)
+    @derived
+    def _untangled(self, coordinates: Snapshot) -> Snapshot:
+        refuse_tangled(self.mesh, gauss_rule(self.degree + 1, self.dim)[0])
+        return coordinates
 
+    @derived
     @no_annotations
-    def viscosity_range(self, rate: float = 1.0) -> tuple[float, float]:
-        """The least and greatest ν now, which must be positive. For a `Fluid`, its ν at this shear rate."""
-        if isinstance(self.nu, Fluid):
-            return (self.nu.viscosity_at(rate),) * 2
-        if isinstance(self.nu, fd.Constant):
-            return (positive("The viscosity nu", self.nu),) * 2
-        points = fd.FunctionSpace(self.mesh, "DQ", self.degree, variant="spectral")
-        values = fd.Function(points).interpolate(self.nu).dat.data_ro
-        low, high = smallest(self.mesh.comm, values), largest(self.mesh.comm, values)
-        if not (np.isfinite(low) and np.isfinite(high)):
-            raise InputError("The viscosity nu must be finite, but it is NaN or infinite in some cells.")
-        if low <= 0:
-            raise InputError(f"The viscosity nu must be positive everywhere, but it falls to {low:g}.")
-        return low, high
+    def _conditions(self, geometry: Snapshot, *bcs_and_angles: Any) -> NodalConditions:
+        bcs, slips, motion = list(bcs_and_angles), _of_kind(bcs_and_angles, Slip), self.motion
+        if motion is not None:
+            whole = any(item.boundary is None for item in motion.conditions)
+            if any(whole or _overlap(self.mesh, wall.boundary, motion.moved) for wall in slips):
+                raise InputError("A slip wall cannot move. Leave it still, or hold one component with a DirichletBC.")
+            walls = iter(motion.walls)
+            bcs = [next(walls) if isinstance(bc, _MOVERS) else bc for bc in bcs]
+        return NodalConditions(self.space, _of_kind(bcs, fd.DirichletBC), slips, motion)
+
+    @derived
+    def _loads(self, *loads: Load) -> list[tuple[Any, Markers]]:
+        """Each traction with its markers. The term "traction" comes and goes with them."""
+        mesh, n = self.mesh, fd.FacetNormal(self.mesh)
+        tractions = [as_field("The traction", load.traction(self.u, n), (self.dim,), mesh) for load in loads]
+        if loads:
+            self.terms.setdefault("traction", self.traction)
+        elif self.terms.get("traction") == self.traction:
+            del self.terms["traction"]
+        return [(g, markers(mesh, load.boundary)) for g, load in zip(tractions, loads, strict=True)]
+
+    @derived
+    @no_annotations
+    def _formulation(self, geometry: Snapshot, conditions: NodalConditions, loads: list, *parts: Any) -> Formulation:
+        u, v, mesh, eddies = self.u, fd.Function(self.space), self.mesh, self.eddy_viscosity
+        if not isinstance(self.nu, Fluid):
+            as_field("The viscosity nu", self.nu, (), mesh)
+        if self.body_force is not None:
+            as_field("body_force", self.body_force, (self.dim,), mesh)
+        if eddies is not None:
+            if isinstance(eddies, (type, ufl.core.expr.Expr)) or not callable(eddies):
+                raise InputError("eddy_viscosity must be a function of the velocity, such as pm.Smagorinsky().")
+            as_field("The eddy viscosity", eddies(u), (), mesh)
+        built_in = {MethodType(FlowProblem.dissipation, self), MethodType(FlowProblem.traction, self)}
+        plain = all(isinstance(term, MethodType) and term in built_in for term in self.terms.values())
+        gradient = fd.variable(fd.grad(u))
+        flow = Formulation(
+            u=u,
+            t=self.t,
+            v=v,
+            potentials={name: _potential(name, term, v) for name, term in self.terms.items()},
+            convection=None if self.convection is None else self.convection(u),
+            body_force=self.body_force,
+            loads=loads,
+            nu=self.nu.frozen() if isinstance(self.nu, Fluid) else self.nu,
+            rate_floor=self._rate_floor,
+            viscosity=self.viscosity,
+            viscous_stress=fd.diff(self._density(gradient), gradient),
+            stress=self.stress,
+            advective=self.convection is terms.convection,
+            componentwise=plain and self.stress == "laplacian" and eddies is None and conditions.slip is None,
+            dx=self.dx,
+            ds=self.ds,
+            constraint=_constraint(self.constraint, self.space),
+            conditions=conditions,
+            motion=self.motion,
+            geometry=geometry,
+        )
+        flow.viscosity_range()
+        return flow
 
 
 def _velocity_space(u: Any) -> Any:
@@ -284,7 +338,7 @@ def _velocity_space(u: Any) -> Any:
     if V.value_shape != (mesh.geometric_dimension,):
         found = "a scalar space" if V.value_shape == () else f"a space of shape {V.value_shape}"
         raise InputError(f"The velocity needs a vector space with one component for each axis, not {found}. {cure}")
-    if family_of(V) != "Q" or element.variant() not in (None, "spectral", "equispaced"):
+    if family_of(V) != "Q" or not is_nodal(V):
         raise InputError(f"The velocity needs continuous Lagrange elements, not {element}. {cure}")
     if degree_of(V) < 2:
         raise InputError(f"The velocity needs degree 2 or more; at degree 1 the constraints lock it. {cure}")
@@ -306,7 +360,7 @@ def _clock(t: Any) -> Any:
     return t
 
 
-def _conditions(bcs: Any) -> tuple[Any, ...]:
+def _listed(bcs: Any) -> tuple[Any, ...]:
     kinds = (fd.DirichletBC, Slip, Load, Moving, RigidBody)
     listed = () if bcs is None else tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
     for bc in listed:
@@ -316,6 +370,16 @@ def _conditions(bcs: Any) -> tuple[Any, ...]:
                 f"not {bc!r}."
             )
     return listed
+
+
+def _of_kind(bcs: Iterable[Any], kind: Any) -> list[Any]:
+    return [bc for bc in bcs if isinstance(bc, kind)]
+
+
+def _convection(name: Any) -> Callable[..., Any]:
+    if name not in list(terms.CONVECTIONS):
+        raise InputError(f"convection must be 'advective' or 'skew', not {name!r}.")
+    return terms.CONVECTIONS[name]
 
 
 def _overlap(mesh: fd.MeshGeometry, boundary: Any, others: list[Any]) -> bool:
@@ -335,6 +399,6 @@ def _potential(name: str, term: Term, v: Any) -> ufl.Form:
             f"The term {name!r} must be a function that maps v to an integral without test functions, "
             "such as lambda v: 0.5 * inner(v, v) * dx."
         )
-    if isinstance(v, fd.Function) and v not in form.coefficients():
+    if v not in form.coefficients():
         raise InputError(f"The term {name!r} does not depend on its argument v, so it would have no effect.")
     return form

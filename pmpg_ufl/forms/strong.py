@@ -9,18 +9,18 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..fields import function_of
-from .problem import FlowProblem, Instant
+from ..support.fields import function_of
+from .formulation import Formulation, Instant
 
 
 def _with_test_values(integrand: Any, w: Any, value: np.ndarray, gradient: np.ndarray) -> Any:
     return ufl.replace(integrand, {w: ufl.as_tensor(value.tolist()), ufl.grad(w): ufl.as_tensor(gradient.tolist())})
 
 
-def strong_residual(problem: FlowProblem, acceleration: Any = None) -> Any:
+def strong_residual(flow: Formulation, acceleration: Any = None) -> Any:
     """R = a + N − f − div(stress), with the share of every added term. For the true flow it is −∇p."""
-    mesh, dim = problem.mesh, problem.dim
-    form = expand_derivatives(problem.residual(Instant(acceleration)))
+    mesh, dim = flow.mesh, flow.dim
+    form = expand_derivatives(flow.residual(Instant(acceleration)))
     (w,) = form.arguments()
     result = ufl.zero(dim)
     for integral in form.integrals_by_type("cell"):
@@ -35,30 +35,30 @@ def strong_residual(problem: FlowProblem, acceleration: Any = None) -> Any:
         if (where := integral.subdomain_id()) in ("everywhere", "otherwise"):
             result += fd.as_vector(part)
         else:
-            inside = cell_integrals(problem, 1, fd.dx(where, domain=mesh))
+            inside = cell_integrals(flow, 1, fd.dx(where, domain=mesh))
             result += fd.conditional(inside > 0, 1, 0) * fd.as_vector(part)
     return result
 
 
-def cell_integrals(problem: FlowProblem, integrand: Any, dx: Any = None) -> fd.Function:
+def cell_integrals(flow: Formulation, integrand: Any, dx: Any = None) -> fd.Function:
     """The integral over each cell, as a DQ0 function."""
-    space = fd.FunctionSpace(problem.mesh, "DQ", 0)
-    dx = fd.dx(domain=problem.mesh, degree=2 * problem.degree + 3) if dx is None else dx
+    space = fd.FunctionSpace(flow.mesh, "DQ", 0)
+    dx = fd.dx(domain=flow.mesh, degree=2 * flow.degree + 3) if dx is None else dx
     return function_of(space, val=fd.assemble(integrand * fd.TestFunction(space) * dx).dat.data_ro)
 
 
-def cell_norms(problem: FlowProblem, field: Any) -> np.ndarray:
+def cell_norms(flow: Formulation, field: Any) -> np.ndarray:
     """The L2 norm over each owned cell."""
-    return np.sqrt(cell_integrals(problem, fd.inner(field, field)).dat.data_ro)
+    return np.sqrt(cell_integrals(flow, fd.inner(field, field)).dat.data_ro)
 
 
-def error_indicator(problem: FlowProblem, pressure: fd.Function, acceleration: Any = None) -> fd.Function:
+def error_indicator(flow: Formulation, pressure: fd.Function, acceleration: Any = None) -> fd.Function:
     """‖R + ∇p‖ in each cell, over the stiffness of the finest wave that the cell holds: its L2 velocity error."""
-    volumes = cell_integrals(problem, 1).dat.data_ro
-    waves = 2.5 * (problem.degree + 1) / volumes ** (1 / problem.dim)
-    viscosity = cell_integrals(problem, problem.viscosity).dat.data_ro / volumes
-    speeds = cell_norms(problem, problem.u) / np.sqrt(volumes)
-    residuals = cell_norms(problem, strong_residual(problem, acceleration) + fd.grad(pressure))
+    volumes = cell_integrals(flow, 1).dat.data_ro
+    waves = 2.5 * (flow.degree + 1) / volumes ** (1 / flow.dim)
+    viscosity = cell_integrals(flow, flow.viscosity).dat.data_ro / volumes
+    speeds = cell_norms(flow, flow.u) / np.sqrt(volumes)
+    residuals = cell_norms(flow, strong_residual(flow, acceleration) + fd.grad(pressure))
     # Viscosity sets that stiffness, except in cells whose Péclet number is far above one.
     values = residuals / np.maximum(viscosity * waves**2, speeds * waves / 8)
-    return function_of(fd.FunctionSpace(problem.mesh, "DQ", 0), val=values, name="error_indicator")
+    return function_of(fd.FunctionSpace(flow.mesh, "DQ", 0), val=values, name="error_indicator")

@@ -1,1 +1,1 @@
-"""Reading, naming, measuring and generating meshes."""
+"""Naming, measuring and probing a mesh."""

@@ -41,9 +41,31 @@ def family_of(field_or_space: Any) -> str:
     element = field_or_space.ufl_element()
     if element.family() != "TensorProductElement" or np.ptp(element.degree()):
         return element.family()
-    factors = (element.sub_elements[0] if element.reference_value_shape else element).factor_elements
+    factors = _factors(element)
     names = {("Q", "Lagrange"): "Q", ("DQ", "Discontinuous Lagrange"): "DQ"}
     return names.get((factors[0].family(), factors[-1].family()), element.family())
+
+
+def is_nodal(field_or_space: Any) -> bool:
+    """Whether it is on Q or DQ elements whose unknowns are values at points, rather than moments."""
+    return family_of(field_or_space) in ("Q", "DQ") and all(
+        factor.variant() in (None, "spectral", "equispaced") for factor in _factors(field_or_space.ufl_element())
+    )
+
+
+def _factors(element: Any) -> tuple[Any, ...]:
+    scalar = element.sub_elements[0] if element.reference_value_shape else element
+    return getattr(scalar, "factor_elements", (scalar,))
+
+
+def as_nodal(field: fd.Function, always: bool = False) -> fd.Function:
+    """The same Q or DQ field in the default nodal basis. Another nodal basis stays, unless `always`."""
+    if is_nodal(field) and not always:
+        return field
+    mesh, family, degree = field.function_space().mesh(), family_of(field), degree_of(field)
+    if not field.ufl_shape:
+        return fd.Function(fd.FunctionSpace(mesh, family, degree)).interpolate(field)
+    return fd.Function(fd.TensorFunctionSpace(mesh, family, degree, shape=field.ufl_shape)).interpolate(field)
 
 
 def surface(mesh: fd.MeshGeometry, degree: int) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import gathered
+from ..support.parallel import gathered
 from .cells import cell_nodes
 from .geometry import cell_map, point_tree
 from .reference import node_grid, reference_nodes

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.mesh import VertexOnlyMeshMissingPointsError
 
-from ..errors import InputError
-from ..fields import function_of
+from ..support.errors import InputError
+from ..support.fields import function_of
 from .cells import cell_name
 from .probes import Probe
 

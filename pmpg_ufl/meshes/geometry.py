@@ -6,11 +6,11 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..errors import InputError
-from ..internals import add_up_halos, node_lines
-from ..parallel import anywhere, gathered, largest, smallest
+from ..support.errors import InputError
+from ..support.internals import add_up_halos, node_lines
+from ..support.parallel import anywhere, gathered, largest, smallest
 from .cells import cell_nodes, degree_of
-from .reference import lattice, node_grid, reference_nodes, tabulate
+from .reference import gauss_rule, lattice, node_grid, reference_nodes, tabulate
 
 
 def cell_map(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +26,11 @@ def cell_map(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.
 
 def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
     return cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[0][:, 0]
+
+
+def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
+    points, weights = gauss_rule(degree_of(mesh.coordinates) + 1, mesh.topological_dimension)
+    return abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights
 
 
 def node_positions(V: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..internals import node_lines
+from ..support.internals import node_lines
 from .cells import cell_nodes
 from .geometry import point_tree
 from .reference import tabulate

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 EVERYWHERE = "on_boundary"
 # A name lives in the name of a DMPlex label, so it survives distribution, refinement and any CheckpointFile.

@@ -3,14 +3,20 @@
 import firedrake as fd
 import numpy as np
 
-from ..parallel import anywhere, total
-from .cells import cell_nodes
+from ..support.parallel import anywhere, total
+from .cells import as_nodal, cell_nodes, is_nodal
 from .geometry import cell_map, point_tree, shortest_edge
 from .reference import reference_nodes
 
 
 def copy_field(field: fd.Function, into: fd.Function) -> bool:
-    """Copy a Lagrange field exactly. If the meshes' cells differ, return False and copy nothing."""
+    """Copy a Q or DQ field. If the meshes' cells differ, return False and copy nothing."""
+    if into.ufl_element() != field.ufl_element() or not is_nodal(into):
+        # By way of one nodal basis, which is the same in any orientation of a cell.
+        field, copy = as_nodal(field, always=True), as_nodal(into, always=True)
+        if copied := copy_field(field, copy):
+            into.interpolate(copy)
+        return copied
     source, target = field.function_space(), into.function_space()
     comm = target.mesh().comm
     if total(comm, len(cell_nodes(source)) - len(cell_nodes(target))):

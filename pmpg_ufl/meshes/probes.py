@@ -6,15 +6,15 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..fields import function_of
-from ..internals import add_up_halos
-from ..parallel import total
-from ..taping import linear_values
-from ..watch import Watch
-from .cells import cell_name, family_of
+from ..support.derived import Inputs, Snapshot, derived
+from ..support.errors import InputError, finite
+from ..support.fields import function_of
+from ..support.internals import add_up_halos
+from ..support.parallel import total
+from ..support.taping import linear_values
+from .cells import cell_name, is_nodal
 from .geometry import point_text
-from .locate import locate
+from .locate import Hits, locate
 
 # In cell widths: room for round-off, and for the gap between a curved cell and the true wall.
 TOLERANCE = 1e-3
@@ -35,58 +35,69 @@ class Probe:
             raise InputError("The points differ between ranks. Give the same ones on every rank.")
         if cell_name(mesh) not in ("quadrilateral", "hexahedron") or dim != mesh.topological_dimension:
             raise InputError("Probes need quadrilaterals or hexahedra. On other cells use Firedrake's PointEvaluator.")
-        self._mesh, self._tolerance = mesh, tolerance
-        self._coordinates = Watch(mesh.comm, mesh.coordinates)
-        self._follow_mesh()
+        self._mesh, self._tolerance, self._coordinates = mesh, tolerance, Inputs(mesh.comm, mesh.coordinates)
+        self.points.setflags(write=False)
+        self._located()
 
-    def _follow_mesh(self) -> None:
-        if not self._coordinates.changed():
-            return
-        comm, points = self._mesh.comm, self.points.reshape(-1, self.points.shape[-1])
-        hits, nearest = locate(self._mesh, points, self._tolerance), np.full(len(points), np.inf)
+    def _located(self) -> tuple[Hits, np.ndarray, dict]:
+        return self._locate(self.points, self._coordinates.snapshot(), finite("tolerance", self._tolerance))
+
+    @derived
+    def _locate(self, listed: Any, coordinates: Snapshot, tolerance: float) -> tuple[Hits, np.ndarray, dict]:
+        """The cells that hold the points, how many hold each, and a place for each space's `_Sampling`."""
+        comm, points = self._mesh.comm, np.reshape(listed, (-1, self._mesh.geometric_dimension))
+        hits, nearest = locate(self._mesh, points, tolerance), np.full(len(points), np.inf)
         np.minimum.at(nearest, hits.points, hits.outside)
         comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
         if (lost := np.isinf(nearest)).any():
-            self._coordinates.forget()
             raise InputError(
                 f"{lost.sum()} of the points lie outside the mesh, the first at {point_text(points[lost][0])}."
             )
-        self._hits = hits.only(hits.outside <= nearest[hits.points] + 1e-9)
-        self._counts = total(comm, np.bincount(self._hits.points, minlength=len(points)))
-        self._weights: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
+        hits = hits.only(hits.outside <= nearest[hits.points] + 1e-9)
+        return hits, total(comm, np.bincount(hits.points, minlength=len(points))), {}
 
     def __call__(self, field: fd.Function) -> np.ndarray:
         """The field's values. Between cells, a discontinuous field gives their mean."""
         if _mesh_of(field) is not self._mesh:
             raise InputError("The field is on another mesh than the probe.")
-        return linear_values(field, self._evaluate, lambda weights: self.spread(weights, field.function_space()))
-
-    def _shapes(self, V: Any) -> tuple[np.ndarray, np.ndarray]:
-        self._follow_mesh()
-        if V not in self._weights:
-            if family_of(V) not in ("Q", "DQ") or V.ufl_element().variant() not in (
-                None,
-                "spectral",
-                "equispaced",
-            ):
-                raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
-            self._weights[V] = self._hits.weights(V)
-        return self._weights[V]
+        # The tape keeps this sampling, so a replay does not depend on where the mesh has gone since.
+        sampling = self._sampling(field.function_space())
+        return linear_values(field, sampling.evaluate, sampling.spread)
 
     def spread(self, loads: np.ndarray, V: Any) -> fd.Cofunction:
         """The load on `V` of these point loads, one for each point: the transpose of probing."""
-        (nodes, weights), sums = self._shapes(V), fd.Function(V)
-        shares = (loads.reshape(len(self._counts), -1) / self._counts[:, None])[self._hits.points]
-        np.add.at(sums.dat.data_with_halos.reshape(-1, V.value_size), nodes, weights[..., None] * shares[:, None])
+        return self._sampling(V).spread(loads)
+
+    def _sampling(self, V: Any) -> "_Sampling":
+        hits, counts, samplings = self._located()
+        if V not in samplings:
+            if not is_nodal(V):
+                raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
+            samplings[V] = _Sampling(V, hits, counts, np.shape(self.points)[:-1])
+        return samplings[V]
+
+
+class _Sampling:
+    """The linear map from the fields of one space to their values at located points."""
+
+    def __init__(self, V: Any, hits: Hits, counts: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._space, self._points, self._counts, self._shape = V, hits.points, counts[:, None], shape
+        self._nodes, self._weights = hits.weights(V)
+
+    def evaluate(self, field: fd.Function) -> np.ndarray:
+        V = self._space
+        sums = np.zeros((len(self._counts), V.value_size))
+        values = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[self._nodes]
+        np.add.at(sums, self._points, np.einsum("hn,hnc->hc", self._weights, values))
+        return (total(V.comm, sums) / self._counts).reshape(self._shape + field.ufl_shape)
+
+    def spread(self, loads: np.ndarray) -> fd.Cofunction:
+        V, sums = self._space, fd.Function(self._space)
+        shares = (loads.reshape(len(self._counts), -1) / self._counts)[self._points]
+        entries = sums.dat.data_with_halos.reshape(-1, V.value_size)
+        np.add.at(entries, self._nodes, self._weights[..., None] * shares[:, None])
         add_up_halos(sums)
         return function_of(V.dual(), sums.dat.data_ro)
-
-    def _evaluate(self, field: fd.Function) -> np.ndarray:
-        nodes, weights = self._shapes(V := field.function_space())
-        sums = np.zeros((len(self._counts), V.value_size))
-        values = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[nodes]
-        np.add.at(sums, self._hits.points, np.einsum("hn,hnc->hc", weights, values))
-        return (total(V.comm, sums) / self._counts[:, None]).reshape(self.points.shape[:-1] + field.ufl_shape)
 
 
 def probe(field: fd.Function, points: Any, tolerance: float = TOLERANCE) -> np.ndarray:

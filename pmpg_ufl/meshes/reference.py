@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..internals import node_lines
+from ..support.internals import node_lines
 
 
 def lattice(line: Any, dim: int) -> np.ndarray:

@@ -3,8 +3,8 @@
 import firedrake as fd
 import numpy as np
 
-from ..parallel import largest, smallest, total
-from ..table import Table
+from ..support.parallel import largest, smallest, total
+from ..support.table import Table
 from .cells import degree_of, surface
 from .geometry import cell_map, shortest_edge
 from .markers import EVERYWHERE, all_markers, boundary_names, on_facets
@@ -19,7 +19,7 @@ def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
     positions, jacobians = cell_map(mesh, lattice(np.linspace(0, 1, degree + 1), dim))
     sides = np.linalg.norm(jacobians, axis=2)
     box = " x ".join(f"[{smallest(comm, x):.6g}, {largest(comm, x):.6g}]" for x in np.moveaxis(positions, -1, 0))
-    cells = Table(["mesh", ""])
+    cells = Table(["mesh", ""], comm=comm)
     cells.add("cells", f"{total(comm, len(volumes))} {'quadrilaterals' if dim == 2 else 'hexahedra'}")
     cells.add("geometry", "straight" if degree == 1 else f"curved, degree {degree}")
     cells.add("bounding box", box)
@@ -30,7 +30,7 @@ def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
         "worst quality (scaled Jacobian, 1 is best)", smallest(comm, abs(np.linalg.det(jacobians)) / sides.prod(axis=2))
     )
 
-    boundaries = Table(["boundary", "name", "length" if dim == 2 else "area"])
+    boundaries = Table(["boundary", "name", "length" if dim == 2 else "area"], comm=comm)
     ds, names = surface(mesh, 4 * degree), boundary_names(mesh)
     for marker in all_markers(mesh):
         size = fd.assemble(on_facets(mesh, [marker]) * ds)

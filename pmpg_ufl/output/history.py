@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, finite
 from ..meshes.markers import markers
 from ..meshes.probes import Probe
-from ..parallel import on_root
-from ..storage import check_writable, replacing
-from ..taping import refuse_taping
+from ..support.derived import derived
+from ..support.errors import InputError, finite
+from ..support.files import check_writable, replacing
+from ..support.parallel import on_root
+from ..support.taping import refuse_taping
 from .recorder import Recorder
 
 
@@ -36,7 +37,7 @@ class History(Recorder):
         interval: float | None = None,
     ) -> None:
         super().__init__(steps, interval)
-        self.path = None if path is None else Path(path)
+        self.path = None if path is None else Path(path).absolute()
         self._forces = [forces] if isinstance(forces, (str, int)) else list(forces)
         self._points, self._values = dict(probes or {}), dict(values or {})
         self.columns: list[str] = []
@@ -59,18 +60,24 @@ class History(Recorder):
             raise InputError(f"The history has no column {name!r}. Its columns are: {self.columns or 'none yet'}.")
         return table[:, parts]
 
-    def _open(self, solver: Any, until: float) -> float:
-        problem = solver.problem
-        for where in self._forces:
-            markers(problem.mesh, where)
-        self._probe = Probe(problem.mesh, list(self._points.values())) if self._points else None
+    @derived
+    def _probe(self, mesh: Any) -> Probe | None:
+        return Probe(mesh, list(self._points.values())) if self._points else None
+
+    def _columns(self, problem: Any) -> list[str]:
         vectors = [f"{name}_{axis}" for name in [*self._forces, *self._points] for axis in "xyz"[: problem.dim]]
-        self.columns = ["t", *vectors, *map(str, self._values)]
+        return ["t", *vectors, *map(str, self._values)]
+
+    def _open(self, solver: Any, until: float) -> float:
+        for where in self._forces:
+            markers(solver.problem.mesh, where)
+        self._probe(solver.problem.mesh)
+        self.columns = self._columns(solver.problem)
         if len(set(self.columns)) < len(self.columns):
             raise InputError(f"The history's columns need different names: {self.columns}.")
         rows = np.reshape(self._numbers, (-1, len(self.columns)))
         if (path := self.path) is not None:
-            rows = on_root(solver.comm, lambda: self._reopen(path, until))
+            rows = on_root(solver.comm, lambda: self._reopen(Path(path), until))
         rows = rows[rows[:, 0] <= until]
         self._numbers = array("d", rows.ravel())
         return float(rows[-1, 0]) if len(rows) else -math.inf
@@ -85,24 +92,32 @@ class History(Recorder):
             csv.writer(stream, lineterminator="\n").writerows([header, *rows])
         return np.reshape(rows, (-1, len(header)))
 
-    def _can_record(self, solver: Any) -> bool:
-        return solver.has_solution
+    def _needs_result(self) -> bool:
+        return True
 
     def _record(self, solver: Any) -> None:
         row = [solver.time]
         for where in self._forces:
             row += solver.force(where).tolist()
-        if self._probe is not None:
-            row += self._probe(solver.problem.u).ravel().tolist()
+        if (probe := self._probe(solver.problem.mesh)) is not None:
+            row += probe(solver.problem.u).ravel().tolist()
         row += [float(value(solver)) for value in self._values.values()]
-        self._numbers.extend(row)
+        if len(row) != len(self.columns):
+            raise InputError(f"This solver has the columns {self._columns(solver.problem)}. Give it a new History.")
         if (path := self.path) is not None:
-            on_root(solver.comm, lambda: _append(path, row))
+            on_root(solver.comm, lambda: _append(Path(path), row))
+        self._numbers.extend(row)
 
 
 def _append(path: Path, row: list[float]) -> None:
-    with path.open("a") as stream:
-        stream.write(",".join(map(repr, row)) + "\n")
+    """A row is written whole or not at all, so that the file can go on after a full disk."""
+    size = path.stat().st_size
+    try:
+        with path.open("a") as stream:
+            stream.write(",".join(map(repr, row)) + "\n")
+    except OSError:
+        os.truncate(path, size)
+        raise
 
 
 def _read(path: Path, header: list[str]) -> list[list[float]]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
-from ..storage import check_writable, replacing
+from ..support.errors import InputError
+from ..support.files import check_writable, replacing
 from .vtk import require_vtk, write_index
 
 SUFFIXES = (".nc", ".csv", ".vtk", ".vtu", ".pvd")

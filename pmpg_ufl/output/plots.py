@@ -3,31 +3,36 @@
 import os
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 
 from ..analysis.fields import stream_function
-from ..errors import InputError
-from ..internals import node_lines
-from ..meshes.cells import cell_name, cell_nodes, degree_of, family_of
+from ..meshes.cells import as_nodal, cell_name, cell_nodes, degree_of, family_of
 from ..meshes.geometry import cell_map, facet_middles
 from ..meshes.markers import EVERYWHERE, all_markers, boundary_names, nodes_on
 from ..meshes.probes import probe
 from ..meshes.reference import lattice, tabulate
-from ..parallel import gathered, on_root
-from ..storage import check_writable
+from ..support.errors import InputError
+from ..support.files import check_writable, replacing
+from ..support.internals import node_lines
+from ..support.parallel import gathered, together
+
+#: The ranks that drew each figure.
+_COMMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def _axes(ax: Any, mesh: fd.MeshGeometry | None = None, **kind: Any) -> Any:
-    if mesh is not None and (cell_name(mesh) != "quadrilateral" or mesh.geometric_dimension != 2):
+def _axes(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> Any:
+    if plane and (cell_name(mesh) != "quadrilateral" or mesh.geometric_dimension != 2):
         raise InputError("Only plane meshes of quadrilaterals can be drawn. For 3D, use pm.VTKSeries and ParaView.")
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.figure(layout="constrained").add_subplot(**kind)
-    if mesh is not None:
+    if plane:
         ax.set_aspect("equal")
+    _COMMS[ax.figure.figure] = mesh.comm
     return ax
 
 
@@ -35,9 +40,9 @@ def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
     """Triangles that follow the curved cells, and the field, or a vector's length, at their corners."""
     from matplotlib.tri import Triangulation
 
-    V = field.function_space()
-    if family_of(V) not in ("Q", "DQ"):
+    if family_of(field) not in ("Q", "DQ"):
         raise InputError("Only fields on Q or DQ spaces can be drawn. Interpolate this one first.")
+    V = (field := as_nodal(field)).function_space()
     mesh = V.mesh()
     n = 1 + 2 * max(degree_of(V), degree_of(mesh.coordinates))
     points = lattice(np.linspace(0, 1, n), 2)
@@ -84,7 +89,7 @@ def plot_profile(
     values = probe(field, points)
     if values.ndim > 1:
         values = np.linalg.norm(values, axis=1) if component is None else values[:, component]
-    ax = _axes(ax)
+    ax = _axes(ax, field.function_space().mesh(), plane=False)
     ax.plot(np.linalg.norm(points - points[0], axis=1), values, **style)
     return ax
 
@@ -107,7 +112,7 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
     solid = cell_name(mesh) == "hexahedron"
-    ax = _axes(ax, None if solid else mesh) if ax is not None or not solid else _axes(None, projection="3d")
+    ax = _axes(ax, mesh, plane=False, projection="3d") if solid else _axes(ax, mesh)
     (lines, middles), V, names = _facet_lines(mesh), fd.FunctionSpace(mesh, "Q", 2), boundary_names(mesh)
 
     def draw(where: Any, **style: Any) -> None:
@@ -131,16 +136,34 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
     return ax
 
 
-def save_figure(figure: Any, path: str | os.PathLike, comm: Any = fd.COMM_WORLD, dpi: float = 130) -> None:
-    """Write a figure, or the figure of some axes, from rank 0, and close it."""
+def save_figure(figure: Any, path: str | os.PathLike, comm: Any = None, dpi: float = 130) -> None:
+    """Write a figure once, and close it. A picture that is there stays whole until this one is.
+
+    Parameters
+    ----------
+    figure
+        A figure, or some of its axes.
+    path
+        Its suffix gives the format. If ranks give different paths, each path is written.
+    comm
+        The ranks that make this call: by default those of the mesh that was drawn, or else all.
+    dpi
+        The resolution.
+    """
     import matplotlib.pyplot as plt
 
+    figure, target = figure.figure.figure, Path(path)
+    if comm is None:
+        comm = _COMMS.get(figure, fd.COMM_WORLD)
+    kind = target.suffix[1:] or plt.rcParams["savefig.format"]
+
     def write() -> None:
-        check_writable(Path(path))
+        check_writable(target)
         try:
-            figure.figure.savefig(path, dpi=dpi, bbox_inches="tight")
+            with replacing(target if target.suffix else target.with_name(f"{target.name}.{kind}")) as scratch:
+                figure.savefig(scratch, format=kind, dpi=dpi, bbox_inches="tight")
         except ValueError as error:
             raise InputError(f"Cannot write the picture '{path}': {error}") from None
 
-    on_root(comm, write)
-    plt.close(figure.figure)
+    together(comm, write if comm.allgather(name := target.resolve()).index(name) == comm.rank else lambda: None)
+    plt.close(figure)

@@ -12,10 +12,11 @@ from xml.etree import ElementTree
 import firedrake as fd
 
 from ..analysis.fields import vorticity
-from ..errors import InputError
-from ..internals import write_vtu
-from ..parallel import on_root
-from ..storage import replacing
+from ..support.derived import derived
+from ..support.errors import InputError
+from ..support.files import replacing
+from ..support.internals import write_vtu
+from ..support.parallel import on_root, together
 from .recorder import Recorder
 
 OUTPUTS = {
@@ -42,6 +43,8 @@ def write_index(path: Path, frames: list[tuple[float, str]]) -> None:
 
 class VTKSeries(Recorder):
     """A callback that writes `fields` to a `.pvd` series: names out of `OUTPUTS`, or the user's own `Function`s."""
+
+    path: Path
 
     def __init__(
         self,
@@ -71,8 +74,12 @@ class VTKSeries(Recorder):
             return self._frames
 
         self._frames = on_root(solver.comm, reopen)
-        self._file = fd.VTKFile(self.path, comm=solver.comm, mode="a")
         return self._frames[-1][0] if self._frames else -math.inf
+
+    @derived
+    def _file(self, path: Path, mesh: fd.MeshGeometry) -> fd.VTKFile:
+        """It keeps the cells of the first mesh that it is given."""
+        return fd.VTKFile(path, comm=mesh.comm, mode="a")
 
     def _read_index(self) -> list[tuple[float, str]]:
         try:
@@ -81,8 +88,8 @@ class VTKSeries(Recorder):
         except (ElementTree.ParseError, KeyError, ValueError, LookupError) as error:
             raise InputError(f"Cannot continue '{self.path}': it is damaged ({error}). Move it away.") from None
 
-    def _can_record(self, solver: Any) -> bool:
-        return solver.has_solution or not any(isinstance(f, str) and f == "pressure" for f in self._fields)
+    def _needs_result(self) -> bool:
+        return any(isinstance(f, str) and f == "pressure" for f in self._fields)
 
     def _record(self, solver: Any) -> None:
         fields = []
@@ -91,8 +98,12 @@ class VTKSeries(Recorder):
                 name, field = field, OUTPUTS[field](solver)
                 field.rename(name)
             fields.append(field)
-        frame = write_vtu(self._file, self.path.with_suffix(""), len(self._frames), fields)
-        self._frames.append((solver.time, frame.relative_to(self.path.parent).as_posix()))
+        mesh = fields[0].function_space().mesh()
+        if any(field.function_space().mesh() is not mesh for field in fields):
+            raise InputError("The fields of a VTK series must be on one mesh.")
+        file, folder = self._file(self.path, mesh), self.path.with_suffix("")
         # The index names a frame only once every rank has written its piece.
-        solver.comm.barrier()
-        on_root(solver.comm, lambda: write_index(self.path, self._frames))
+        frame = together(solver.comm, lambda: write_vtu(file, folder, len(self._frames), fields))
+        frames = [*self._frames, (solver.time, frame.relative_to(self.path.parent).as_posix())]
+        on_root(solver.comm, lambda: write_index(self.path, frames))
+        self._frames = frames

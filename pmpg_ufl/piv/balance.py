@@ -10,7 +10,7 @@ import ufl
 from mpi4py import MPI
 
 from ..forms import terms
-from ..internals import kept_interpolation
+from ..support.internals import kept_interpolation
 
 _CHUNK = 1024
 

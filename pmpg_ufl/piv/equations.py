@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..errors import InputError
-from ..progress import progress_bar
+from ..support.errors import InputError
+from ..support.progress import progress_bar
 from . import balance
 from .fit import ORDERS, Fit
 from .splines import Factor

@@ -8,13 +8,13 @@ import scipy.ndimage
 import scipy.sparse
 import xarray as xr
 
-from ..errors import InputError, positive
 from ..meshes.geometry import point_tree
-from ..solvers.schemes import lagrange_weights
+from ..stepping.weights import lagrange_weights
+from ..support.errors import InputError, positive
 from .formats.arrays import from_dataset
+from .formats.read import tidied
 from .formats.record import Unreadable
-from .read import tidied
-from .units import UNSTATED, derived
+from .formats.units import UNSTATED, derived
 
 
 class Measurement:

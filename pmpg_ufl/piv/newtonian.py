@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .equations import SHARES, Equations
 from .regression import Noise, Regression, Windows, field_counts, twin_part
 

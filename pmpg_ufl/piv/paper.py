@@ -8,12 +8,12 @@ import scipy.sparse
 from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
-from ..errors import InputError
 from ..forms.constraints import GaussPoints
 from ..forms.problem import FlowProblem, Instant
-from ..internals import kept_assembly, writer
 from ..meshes.geometry import node_positions
-from ..progress import progress_bar
+from ..support.errors import InputError
+from ..support.internals import kept_assembly, writer
+from ..support.progress import progress_bar
 from .measurement import Measurement
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.ndimage
 import xarray as xr
 
-from ..errors import InputError, finite, positive
 from ..forms.fluids import Fluid
-from ..progress import progress_bar
+from ..support.errors import InputError, finite, positive
+from ..support.progress import progress_bar
 from . import balance
 from .checks import check_field
 from .equations import Equations, body_force_at

@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 import scipy.linalg
 
-from ..errors import InputError
 from ..forms.fluids import Bingham, Carreau, Fluid, PowerLaw
+from ..support.errors import InputError
 from . import balance
 from .equations import Equations
 from .newtonian import UNDETERMINED, Newtonian

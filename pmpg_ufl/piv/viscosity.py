@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, count
 from ..forms.fluids import Fluid
+from ..support.errors import InputError, count
 from . import newtonian
 from .checks import check_balance, check_field
 from .equations import Equations

@@ -1,1 +1,3 @@
-"""The KKT system, its preconditioners, and the steady and unsteady solvers."""
+"""The public solvers, their results and their checkpoints."""
+
+from . import aliases  # noqa: F401

@@ -1,135 +1,173 @@
-"""What a checkpoint holds: a solver's snapshot, as Firedrake functions and a header."""
+"""What a checkpoint holds: the state of a run, as Firedrake functions and a header."""
 
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
-from .. import storage
-from ..errors import InputError
-from ..fields import function_of
 from ..forms.constraints import Collocation
-from ..forms.problem import FlowProblem
-from ..meshes.cells import degree_of, family_of
+from ..forms.formulation import Formulation
+from ..meshes.cells import as_nodal, degree_of, family_of
 from ..meshes.match import copy_field
-from ..parallel import largest
-from .rows import DivergenceRows
-from .state import Snapshot, State
+from ..stepping.state import LinearisationPoint, RunState, State, StepSizeState
+from ..support import storage
+from ..support.errors import InputError
+from ..support.fields import function_of
+from ..support.parallel import largest, top_speed
 
 
-def _freedoms(problem: FlowProblem) -> list[list[str]] | None:
-    return None if problem.motion is None else [body.free for body in problem.motion.bodies]
+class Stored(NamedTuple):
+    """The contents of a file. `fields` are the values of those that were asked for, out of all its `field_names`."""
+
+    states: list[State]
+    released: np.ndarray
+    order: int
+    steps: int
+    first_speed: float
+    step_size: StepSizeState
+    linearisation: LinearisationPoint | None
+    fields: list[np.ndarray]
+    field_names: list[str]
 
 
-def _own_fields(fields: Sequence[fd.Function], mesh: fd.MeshGeometry) -> dict[str, fd.Function]:
+class Restored:
+    """One call of `restore`, which took the run back to the time `t`."""
+
+    def __init__(self, t: float, path: str | os.PathLike, field_names: list[str]) -> None:
+        self.t, self._path, self._field_names = t, Path(path).resolve(), set(field_names)
+        #: The files whose records after `t` have been dropped, which must happen only once.
+        self.rewound: set[Any] = set()
+
+    def warn_of_dropped_fields(self, path: str | os.PathLike, fields: list[fd.Function], comm: MPI.Comm) -> None:
+        dropped = sorted(self._field_names - {field.name() for field in fields})
+        if dropped and Path(path).resolve() == self._path and comm.rank == 0:
+            warnings.warn(
+                f"The checkpoint '{path}' will be replaced by one without its fields {dropped}. To keep them, pass "
+                "them to restore.",
+                stacklevel=3,
+            )
+
+
+def listed(fields: Any, mesh: fd.MeshGeometry) -> list[fd.Function]:
+    """The user's own fields, checked."""
+    fields = [fields] if isinstance(fields, fd.Function) else list(fields)
     for field in fields:
         if not isinstance(field, fd.Function) or field.function_space().mesh() is not mesh:
             raise InputError("fields must be Functions on the problem's mesh.")
         if family_of(field) not in ("Q", "DQ") or not re.fullmatch(r"(?!function_\d)\w+", field.name(), re.A):
             raise InputError("Each of the fields needs a Q or DQ space and a plain name: Function(Q, name='heat').")
-    named = {f"field_{field.name()}": field for field in fields}
-    if len(named) < len(fields):
+    if len({field.name() for field in fields}) < len(fields):
         raise InputError("Two of the fields have the same name.")
-    return named
+    return fields
+
+
+def _freedoms(flow: Formulation) -> list[list[str]] | None:
+    return None if flow.motion is None else [body.free for body in flow.motion.bodies]
 
 
 def save(
-    path: str | os.PathLike,
-    problem: FlowProblem,
-    rows: DivergenceRows,
-    snapshot: Snapshot,
-    extra: Sequence[fd.Function],
+    path: str | os.PathLike, flow: Formulation, run: RunState, order: int, steps: int, own: list[fd.Function]
 ) -> None:
-    fields = _own_fields(extra, problem.mesh)
-    fields["released"] = function_of(fd.FunctionSpace(problem.mesh, "DQ", 0), rows.reasons)
-    # Collocation's multipliers are numbered by the cell's orientation, which a new partition may change.
-    portable = not isinstance(problem.constraint, Collocation)
-    for age, state in enumerate(snapshot.states):
-        fields[f"velocity_{age}"] = function_of(problem.space, state.u)
-        if problem.motion is not None and state.shift is not None and state.mesh_velocity is not None:
-            fields[f"shift_{age}"] = function_of(problem.motion.space, state.shift)
-            fields[f"drift_{age}"] = function_of(problem.motion.space, state.mesh_velocity)
+    # A modal basis depends on each cell's orientation, which a new partition may change.
+    fields = {f"field_{field.name()}": as_nodal(field) for field in own}
+    fields["released"] = function_of(fd.FunctionSpace(flow.mesh, "DQ", 0), run.rows.released.reasons)
+    # So does the numbering of Collocation's multipliers.
+    portable = not isinstance(flow.constraint, Collocation)
+    for age, state in enumerate(run.states):
+        fields[f"velocity_{age}"] = function_of(flow.space, state.u)
+        if flow.motion is not None and state.shift is not None and state.mesh_velocity is not None:
+            fields[f"shift_{age}"] = function_of(flow.motion.space, state.shift)
+            fields[f"drift_{age}"] = function_of(flow.motion.space, state.mesh_velocity)
         if state.p is not None and portable:
-            fields[f"multipliers_{age}"] = function_of(rows.space, state.p)
-    if (reactions := snapshot.states[0].reactions) is not None and portable:
-        fields["reactions"] = function_of(problem.space, reactions, nodes=problem.held.nodes)
-    if snapshot.anchor is not None:
-        fields["anchor"] = function_of(problem.space, snapshot.anchor[0])
+            fields[f"multipliers_{age}"] = function_of(run.rows.space, state.p)
+    if (reactions := run.states[0].reactions) is not None and portable:
+        fields["reactions"] = function_of(flow.space, reactions, nodes=flow.conditions.nodes)
+    if run.linearisation is not None:
+        fields["anchor"] = function_of(flow.space, run.linearisation.u)
     header = {
-        "free": _freedoms(problem),
-        "bodies": [None if state.bodies is None else state.bodies.tolist() for state in snapshot.states],
-        "anchor": snapshot.anchor and snapshot.anchor[1],
+        "free": _freedoms(flow),
+        "bodies": [None if state.bodies is None else state.bodies.tolist() for state in run.states],
+        "anchor": run.linearisation and run.linearisation.sigma,
         "fields": list(fields),
-        "constraint": type(problem.constraint).__name__,
-        "times": [state.t for state in snapshot.states],
-        "step_sizes": [state.dt for state in snapshot.states],
-        "order": snapshot.order,
-        "steps": snapshot.steps,
-        "pace": snapshot.pace,
+        "constraint": type(flow.constraint).__name__,
+        "times": [state.t for state in run.states],
+        "step_sizes": [state.dt for state in run.states],
+        "order": order,
+        "steps": steps,
+        "pace": run.step_size._asdict(),
+        "first_speed": run.first_speed,
     }
-    storage.write(Path(path), problem.mesh, fields, header)
+    with flow.at_rest():
+        storage.write(Path(path), flow.mesh, fields, header)
 
 
-def load(path: str | os.PathLike, problem: FlowProblem, rows: DivergenceRows, extra: Sequence[fd.Function]) -> Snapshot:
-    """Nothing of the solver or of `extra` changes until the whole file has been read and found to fit."""
-    own, mismatch = _own_fields(extra, problem.mesh), f"The checkpoint '{path}' does not match this solver"
-    spaces = {"velocity": problem.space, "reactions": problem.space, "anchor": problem.space, "multipliers": rows.space}
-    spaces["released"] = fd.FunctionSpace(problem.mesh, "DQ", 0)
-    spaces["shift"] = spaces["drift"] = problem.mesh.coordinates.function_space()
-    with storage.opened(Path(path), problem.mesh.comm) as (file, mesh, header):
+def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list[fd.Function]) -> Stored:
+    """Read a file, and check that it fits a flow with this space of `multipliers`. Nothing is changed."""
+    mismatch, nodes = f"The checkpoint '{path}' does not match this solver", flow.conditions.nodes
+    spaces = {"velocity": flow.space, "reactions": flow.space, "anchor": flow.space, "multipliers": multipliers}
+    spaces["released"] = fd.FunctionSpace(flow.mesh, "DQ", 0)
+    spaces["shift"] = spaces["drift"] = flow.mesh.coordinates.function_space()
+    own_spaces = {f"field_{field.name()}": field.function_space() for field in own}
+    with storage.opened(Path(path), flow.comm) as (file, mesh, header):
         if header is None:
             raise InputError(f"The file '{path}' is not a checkpoint of pmpg_ufl: solver.save did not write it.")
-        if header["constraint"] != (kind := type(problem.constraint).__name__):
+        if header["constraint"] != (kind := type(flow.constraint).__name__):
             raise InputError(f"{mismatch}: its constraint is {header['constraint']}, not {kind}.")
-        if header.get("free") != _freedoms(problem):
+        if header.get("free") != _freedoms(flow):
             raise InputError(f"{mismatch}: one of the two has a moving boundary, or a body, that the other lacks.")
-        if missing := [field.name() for name, field in own.items() if name not in header["fields"]]:
+        names = [name.removeprefix("field_") for name in header["fields"] if name.startswith("field_")]
+        if missing := [field.name() for field in own if field.name() not in names]:
             raise InputError(f"{mismatch}: it has no field {missing[0]!r}.")
-        wanted = [name for name in header["fields"] if name in own or not name.startswith("field_")]
+        wanted = [name for name in header["fields"] if name in own_spaces or not name.startswith("field_")]
         stored = {name: file.load_function(mesh, name) for name in wanted}
 
     values = {}
     for name, source in stored.items():
-        target = fd.Function(own[name].function_space() if name in own else spaces[name.split("_")[0]])
-        theirs, ours = (_describe(field) for field in (source, target))
-        if theirs != ours:
+        target = fd.Function(own_spaces[name] if name in own_spaces else spaces[name.split("_")[0]])
+        if (theirs := _describe(source)) != (ours := _describe(target)):
             raise InputError(
                 f"{mismatch}: its {name.removeprefix('field_').removesuffix('_0')} has {theirs}, not {ours}."
             )
-        if not copy_field(source, target):
-            raise InputError(f"{mismatch}: it was written on another mesh. Use the mesh of pm.read_mesh('{path}').")
+        with flow.at_rest():
+            if not copy_field(source, target):
+                raise InputError(f"{mismatch}: it was written on another mesh. Use the mesh of pm.read_mesh('{path}').")
         values[name] = target.dat.data_ro.copy()
 
-    reactions = values.get("reactions")
-    if reactions is not None:
-        elsewhere = np.delete(reactions, problem.held.nodes, axis=0)
+    if (reactions := values.get("reactions")) is not None:
         # Under new boundary conditions the old reactions mean nothing.
-        stray, size = (largest(problem.mesh.comm, abs(part)) for part in (elsewhere, reactions))
-        reactions = None if stray > 1e-12 * size else reactions[problem.held.nodes]
+        stray = reactions.copy()
+        flow.conditions.zero_constrained(stray)
+        fits = largest(flow.comm, abs(stray)) <= 1e-9 * largest(flow.comm, abs(reactions))
+        reactions = reactions[nodes] if fits else None
     states = [
         State(t, values[f"velocity_{age}"], dt, values.get(f"multipliers_{age}"), None if age else reactions)
         for age, (t, dt) in enumerate(zip(header["times"], header["step_sizes"], strict=True))
     ]
-    for age, bodies in enumerate(header["bodies"] if problem.motion else ()):
-        motion = {
-            "shift": values[f"shift_{age}"],
-            "mesh_velocity": values[f"drift_{age}"],
-            "bodies": np.reshape(bodies, (2, -1)),
-        }
-        states[age] = replace(states[age], **motion)
-    rows.resume(values["released"].round().astype(int))
-    for name, field in own.items():
-        field.dat.data_wo[:] = values[name]
-    anchor = (values["anchor"], header["anchor"]) if "anchor" in values else None
-    return Snapshot(states, header["order"], header["steps"], header["pace"], anchor)
+    for age, bodies in enumerate(header["bodies"] if flow.motion else ()):
+        states[age] = states[age]._replace(
+            shift=values[f"shift_{age}"], mesh_velocity=values[f"drift_{age}"], bodies=np.reshape(bodies, (2, -1))
+        )
+    # Not every file of version 1 has this entry. The others were continued with the speed of the solver's own start.
+    if (first_speed := header.get("first_speed")) is None:
+        first_speed = max(top_speed(flow.comm, part) for part in (flow.conditions.values(), flow.u.dat.data_ro))
+    return Stored(
+        states,
+        values["released"].round().astype(int),
+        header["order"],
+        header["steps"],
+        first_speed,
+        StepSizeState(**header["pace"]),
+        LinearisationPoint(values["anchor"], header["anchor"]) if "anchor" in values else None,
+        [values[name] for name in own_spaces],
+        names,
+    )
 
 
 def _describe(field: fd.Function) -> str:
-    element = field.ufl_element()
-    variant = "" if element.variant() in (None, "spectral") else f" {element.variant()}"
-    shape = f" and shape {element.reference_value_shape}" if element.reference_value_shape else ""
-    return f"{family_of(field)}{variant} elements of degree {degree_of(field)}{shape}"
+    shape = f" and shape {field.ufl_shape}" if field.ufl_shape else ""
+    return f"{family_of(field)} elements of degree {degree_of(field)}{shape}"

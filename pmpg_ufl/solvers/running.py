@@ -4,15 +4,15 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, count, positive
-from ..parallel import anywhere, on_root
-from ..progress import progress_bar
-from ..storage import check_writable
+from ..support.errors import InputError, count, positive
+from ..support.files import check_writable
+from ..support.parallel import anywhere, on_root
+from ..support.progress import progress_bar
 
 Callbacks = Callable[[Any], Any] | Iterable[Callable[[Any], Any]] | None
 _TIMED = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
@@ -24,18 +24,21 @@ class Schedule:
     def __init__(self, steps: int | None = None, interval: float | None = None) -> None:
         if steps is not None and interval is not None:
             raise InputError("Give a number of steps or an interval of time, not both.")
-        self._steps = 1 if steps is None else count("The number of steps", steps)
-        self._interval = None if interval is None else positive("The interval", interval)
+        self._steps, self._interval = 1 if steps is None else steps, interval
+        self._numbers()
+
+    def _numbers(self) -> tuple[int, float | None]:
+        steps = count("The number of steps", self._steps)
+        return steps, None if self._interval is None else positive("The interval", self._interval)
 
     def due(self, solver: Any) -> bool:
         last_step = getattr(solver, "last_step", None)
         if last_step is None:
             return True
-        if self._interval is None:
-            return solver.statistics.steps % self._steps == 0
-        now, before = (
-            math.floor((t + 1e-6 * last_step) / self._interval) for t in (solver.time, solver.time - last_step)
-        )
+        steps, interval = self._numbers()
+        if interval is None:
+            return solver.statistics.steps % steps == 0
+        now, before = (math.floor((t + 1e-6 * last_step) / interval) for t in (solver.time, solver.time - last_step))
         return now > before
 
 
@@ -56,11 +59,14 @@ class Run:
         total: float | None,
         checkpoint: str | os.PathLike | None = None,
         interval: float | None = None,
+        fields: Sequence[Any] = (),
     ) -> None:
         self._solver, self._total, self._shown = solver, total, progress
         if checkpoint is None and interval is not None:
             raise InputError("checkpoint_interval needs a file: pass checkpoint='state.h5' too.")
-        self._checkpoint, self._saved = checkpoint, True
+        if checkpoint is None and fields:
+            raise InputError("checkpoint_fields need a file: pass checkpoint='state.h5' too.")
+        self._checkpoint, self._fields, self._saved = checkpoint, fields, True
         self._schedule = None if interval is None else Schedule(interval=interval)
         self._callbacks = [] if callback is None else list(callback) if isinstance(callback, Iterable) else [callback]
         if not all(map(callable, self._callbacks)):
@@ -96,7 +102,7 @@ class Run:
 
     def _save(self) -> None:
         if self._checkpoint is not None and not self._saved:
-            self._solver.save(self._checkpoint)
+            self._solver.save(self._checkpoint, self._fields)
             self._saved = True
 
     def _stop_if_asked(self) -> None:

@@ -1,6 +1,6 @@
 """Steady flow by Newton's method, with continuation in the strength of the convection."""
 
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -8,216 +8,192 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, no_annotations
 
-from ..errors import InputError, SolverError
-from ..fields import function_of
+from ..adjoint.block import TapedData
+from ..adjoint.solves import SteadyBlock
+from ..algebra.newton import Newton, NewtonFailure
+from ..algebra.options import petsc_errors
 from ..forms.constraints import Collocation
-from ..forms.fluids import Fluid
-from ..forms.problem import FlowProblem, Instant
-from ..internals import kept_assembly, kept_matrix
+from ..forms.problem import FlowProblem
 from ..meshes.geometry import diameter
-from ..parallel import anywhere, top_speed, total
-from ..taping import untapeable
-from .adjoint import taped_steady
-from .algebra import Product, vector
+from ..rows.divergence import Rows
+from ..stepping.state import RunState, State
+from ..support.errors import InputError, SolverError
+from ..support.fields import function_of
+from ..support.parallel import anywhere, top_speed, total
+from ..support.sparse import Product
+from ..support.taping import untapeable
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
-from .linear import LinearSolver, reason_name
-from .state import Snapshot, State
+from .result import Result
 
 SMALLEST_INCREMENT = 1e-4
+#: A velocity and its multipliers.
+Iterate = tuple[np.ndarray, np.ndarray]
 
 
 class SteadySolver(FlowSolver):
-    """Solves for the steady state, from the guess in `u`. `continuation` lists the Reynolds-number fractions used."""
+    """Solves for the steady state, from the guess in `u`.
 
-    steady = True
+    Parameters
+    ----------
+    problem
+        The flow. It may be edited between solves, and its mesh may be moved.
+    solver_parameters, options_prefix
+        "direct", "fieldsplit" or a dict of PETSc options, and their prefix on the command line.
+    divergence_tolerance
+        The |div u| that may be left, in units of the top speed over the domain's size.
+
+    Attributes
+    ----------
+    continuation
+        The fractions of the Reynolds number that the last solve passed through.
+
+    Examples
+    --------
+    >>> drag = pm.SteadySolver(problem).solve().force("cylinder")[0]
+    """
+
+    steady, _system_type = True, Newton
 
     def __init__(
         self,
         problem: FlowProblem,
         solver_parameters: Any = None,
         options_prefix: str | None = None,
-        divergence_tolerance: float = DIVERGENCE_TOLERANCE,
+        divergence_tolerance: Any = DIVERGENCE_TOLERANCE,
     ) -> None:
-        self._weight = fd.Constant(1.0)
         self.continuation: list[float] = []
         if isinstance(problem, FlowProblem) and problem.motion is not None and problem.motion.bodies:
             raise InputError("A rigid body needs pm.TimeStepper; run_to_steady finds where it comes to rest.")
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
 
-    def _new_ksp(self) -> PETSc.KSP:
-        self.snes = PETSc.SNES().create(self.comm)
-        self.snes.setOptionsPrefix(self.options_prefix)
-        self.snes.setTolerances(rtol=1e-12, stol=1e-9, max_it=25)
-        self.snes.getLineSearch().setType("bt" if isinstance(self.problem.nu, Fluid) else "basic")
-        with self._options.inserted_options():
-            self.snes.setFromOptions()
-        return self.snes.ksp
+    def solve(self) -> Result:
+        """Put the steady state into `u`, and return its `Result`.
 
-    def _new_forms(self) -> None:
-        residual = self.problem.residual(Instant(convection_weight=self._weight))
-        self._residual = kept_assembly(residual)
-        self._jacobian = kept_matrix(fd.derivative(residual, self.problem.u))
-
-    def _snapshot(self) -> Snapshot:
-        state = State(self.time, self.problem.u.dat.data_ro, p=self._p, reactions=self._reactions)
-        if (motion := self.problem.motion) is not None:
-            state = replace(state, shift=motion.shift, mesh_velocity=0 * motion.shift, bodies=motion.get_bodies())
-        return Snapshot([state])
+        Raises
+        ------
+        SolverError
+            If none is found. `u` then keeps its value.
+        """
+        newton = self._present_system()
+        block = SteadyBlock(TapedData(newton.flow), newton, self._steady_state) if annotate_tape() else None
+        state, rows = self._steady_state(newton)
+        if block is not None:
+            block.tape(state, rows)
+        return self._publish(newton.flow, RunState([state], rows), block and block.finish([]))
 
     @no_annotations
-    def compile(self) -> None:
-        self._follow_problem()
-        self._residual()
-        self._linear.set_matrix(self._jacobian())
-
-    def solve(self) -> None:
-        """Put the steady state into `u`. If that fails, `u` keeps its value."""
-        self._follow_problem()
-        if not annotate_tape():
-            state = self._solved()
-            self._publish(state.u, state.p, state.reactions)
-            return
-        state, taped = taped_steady(self.problem, self._rows, self._solved, self._transposed)
-        self._publish(state.u, state.p, state.reactions)
-        self._taped = taped
-        self.problem.u.assign(taped[0])
-
-    def _transposed(self) -> tuple[LinearSolver, PETSc.Mat]:
-        """The transposed Jacobian about `u`, and the linear solver, which holds it."""
-        linear = self._follow_boundary()
-        self._weight.assign(1.0)
-        linear.kkt.convection = -1.0 * (self.problem.convection is not None)
-        transposed = self._jacobian().transpose(PETSc.Mat())
-        linear.set_matrix(transposed)
-        return linear, transposed
-
-    def _solved(self) -> State:
-        problem, motion = self.problem, self.problem.motion
-        problem.viscosity_range()
-        problem.check_velocity()
-        start, shift = self._velocity.copy(), None if motion is None else motion.shift
+    def _steady_state(self, newton: Newton) -> tuple[State, Rows]:
+        """The user's objects end up with it, or else as they were."""
+        flow, domain, conditions = newton.flow, self._domain(newton.flow), newton.flow.conditions
+        flow.viscosity_range()
+        good = domain.read()
         try:
-            if motion is not None:
-                motion.set_velocity(0.0)
-                motion.place(motion.target(np.empty(0)))
-            self._follow_boundary()
-            with self._petsc_errors():
-                u, p = self._continue(start.copy(), np.zeros_like(self._rows.weights) if self._p is None else self._p)
-                if not self._linear.is_divergence_free(u):
-                    self._linear.minimise(self._momentum(u), u, p)
-                self._rows.normalise(p)
-        except BaseException:
-            self._set_velocity(start)
-            if motion is not None and shift is not None:
-                motion.place(shift)
-            raise
+            start, values = domain.placed(good, None), conditions.values()
+            rows = newton.divergence.rows(values)
+            with petsc_errors():
+                u, p = self._continued(newton, rows, values, start.u.copy())
+                if not (linear := newton.linear_solver(rows.released)).is_divergence_free(rows, u):
+                    linear.minimise(newton.momentum(u), u, p)
+            rows.normalise(p)
+            reactions = -conditions.constrained_part(newton.momentum(u)[conditions.nodes] + rows.boundary_gradient(p))
+            good = start._replace(u=u, p=p, reactions=reactions)
         finally:
-            problem.rate_floor.assign(0.0)
-        held = problem.held
-        push = self._momentum(u) + self._linear.kkt.gradient(p).reshape(u.shape)
-        return State(self.time, u, p=p, reactions=-held.held_part(push[held.nodes]))
+            flow.rate_floor.assign(0.0)
+            domain.write(good)
+        return good, rows
 
-    @untapeable
-    def solve_adjoint(self, z: fd.Function) -> fd.Function:
-        """Make `z`, keeping its held values, solve the transposed equations about `u`; return its multipliers."""
-        self._follow_problem()
-        linear, held, values = self._follow_boundary(), self.problem.held, z.dat.data_ro.copy()
-        fluxes = linear.kkt.divergence(values)
-        if held.enclosed and abs(total(self.comm, fluxes.sum())) > 1e-9 * total(self.comm, abs(fluxes).sum()):
-            raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
-        q = np.zeros_like(self._rows.weights)
-        with self._petsc_errors():
-            linear, transposed = self._transposed()
-            linear.minimise(Product(transposed)(values), values, q)
-        z.dat.data_wo[:] = values
-        return function_of(self._rows.space, val=q)
-
-    def _momentum(self, u: np.ndarray) -> np.ndarray:
-        self._set_velocity(u)
-        return self._residual()
-
-    def _continue(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        held = self.problem.held
+    def _continued(self, newton: Newton, rows: Rows, values: np.ndarray, guess: np.ndarray) -> Iterate:
+        """Newton's method from the guess. From rest, or if that fails, raise the convection in stages from none."""
+        flow, conditions, p = newton.flow, newton.flow.conditions, np.zeros_like(rows.weights)
+        # A fluid starts out as a Newtonian one, whose shear rate never falls below the flow's typical one.
+        typical_rate = 10 * top_speed(self.comm, values) / diameter(flow.mesh) or 1.0
         self.continuation = []
-        inner = u.copy()
-        held.drop_held(inner)
-        u[held.nodes] += held.mismatch(u)
-        if anywhere(self.comm, inner.any()) and (state := self._newton(1.0, u, p)) is not None:
-            return state
-        u[:] = 0
-        u[held.nodes] = held.values
-        state = self._newton(0.0, u, np.zeros_like(p))
-        if state is None and isinstance(self.problem.constraint, Collocation):
-            raise SolverError(
-                f"These collocation points leave no solution ({self._failure}): their rows contradict each other or "
-                "the boundary data. Use fewer points, or the Gauss points."
-            )
-        if state is None:
-            raise SolverError(
-                f"The steady solve failed even without convection ({self._failure}). Check solver_parameters, "
-                "that the data are finite, and that some boundary holds the velocity."
-            )
+
+        def stage(weight: float, start: Iterate) -> Iterate:
+            flow.rate_floor.assign(typical_rate * (1e-4**weight - 1e-4))
+            # On the way, a shorter stage is cheaper than sitting out a rising residual.
+            solution = newton.solve(rows, values, start, weight, patient=not self.continuation)
+            self.continuation.append(weight)
+            return solution
+
+        conditions.zero_constrained(guess)
+        is_at_rest = not anywhere(self.comm, guess.any())
+        guess[conditions.nodes] += values
+        if not is_at_rest:
+            last = self._result
+            with suppress(NewtonFailure):
+                return stage(1.0, (guess, p if last is None or last.run.rows is not rows else _multipliers(last, p)))
+        guess[:] = 0
+        guess[conditions.nodes] = values
+        try:
+            solution = stage(0.0, (guess, p))
+        except NewtonFailure as failure:
+            raise _without_convection(failure, isinstance(flow.constraint, Collocation)) from None
         reached, increment = 0.0, 1.0
         while reached < 1:
             target = min(reached + increment, 1.0)
-            attempt = self._newton(target, *state)
-            if attempt is not None:
-                state, increment, reached = attempt, 2 * (target - reached), target
-                continue
-            increment = (target - reached) / 3
-            if increment < max(SMALLEST_INCREMENT, 0.01 * reached):
-                raise SolverError(
-                    f"Newton's method found no steady state: continuation stalled at {reached:.2%} of this Reynolds "
-                    f"number ({self._failure}). The flow may be unsteady or the mesh too coarse: refine it, or use "
-                    "pm.TimeStepper."
-                )
-        return state
+            try:
+                solution, increment, reached = stage(target, solution), 2 * (target - reached), target
+            except NewtonFailure as failure:
+                increment = (target - reached) / 3
+                if increment < max(SMALLEST_INCREMENT, 0.01 * reached):
+                    raise SolverError(
+                        f"Newton's method found no steady state: continuation stalled at {reached:.2%} of this "
+                        f"Reynolds number ({failure}). The flow may be unsteady or the mesh too coarse: refine it, or "
+                        "use pm.TimeStepper."
+                    ) from None
+        return solution
 
-    def _newton(self, weight: float, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The solution with the convection times `weight`, and a fluid that far from Newtonian, or None."""
-        linear, kkt, snes, held = self._linear, self._linear.kkt, self.snes, self.problem.held
-        self._weight.assign(weight)
-        kkt.convection = weight * (self.problem.convection is not None)
-        # A fluid starts out as a Newtonian one, whose shear rate never falls below the flow's typical one.
-        typical = 10 * top_speed(self.comm, held.values) / diameter(self.problem.mesh) or 1.0
-        self.problem.rate_floor.assign(typical * (1e-4**weight - 1e-4))
+    @property
+    def snes(self) -> PETSc.SNES:
+        """PETSc's nonlinear solver, which is made anew whenever `ksp` is."""
+        return self._last_system().snes
 
-        def state(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-            v, q = kkt.unpack(x)
-            v = v.copy()
-            v[held.nodes] += held.mismatch(v)
-            return v, q
+    @no_annotations
+    def compile(self) -> None:
+        """Compile and assemble the forms now, rather than in the first solve."""
+        run = self._fresh_run(newton := self._present_system())
+        newton.momentum(run.states[0].u)
+        with petsc_errors():
+            newton.linearised(run.rows, run.states[0].u)
 
-        def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-            v, q = state(x)
-            kkt.pack(self._momentum(v).reshape(-1) + kkt.gradient(q), kkt.divergence(v), out.array_w)
+    @untapeable
+    def solve_adjoint(self, z: fd.Function) -> fd.Function:
+        """Solve the transposed equations about the present `u`.
 
-        def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-            if snes.its > 0:
-                self._set_velocity(state(x)[0])
-                linear.set_matrix(self._jacobian(), rescale=False)
-            self.statistics.factorisations += 1
+        Parameters
+        ----------
+        z
+            It gives the adjoint velocity at the constrained nodes, and receives the rest.
 
-        self._set_velocity(u)
-        operator = linear.set_matrix(self._jacobian())
-        x = vector(self.comm, np.concatenate([u.ravel(), p * (kkt.row_size / kkt.stiffness)]))
-        snes.setFunction(residual, kkt.new_vector())
-        snes.setJacobian(jacobian, kkt.nest, operator)
-        given = self._options.parameters
-        if "snes_atol" not in given:
-            snes.setTolerances(atol=1e-15 * x.norm())
-        if "snes_rtol" not in given:
-            # A stage on the way is only a starting point for the next.
-            snes.setTolerances(rtol=1e-12 if weight == 1 else 0.2)
-        if "snes_divergence_tolerance" not in given:
-            # On the way, a shorter stage is cheaper than sitting out a rising residual.
-            snes.setDivergenceTolerance(1.5 if self.continuation else 1e3)
-        with self._options.inserted_options():
-            snes.solve(None, x)
-        self.statistics.newton_iterations += snes.its
-        self.statistics.linear_iterations += snes.getLinearSolveIterations()
-        if snes.reason < 0:
-            self._failure = reason_name(PETSc.SNES.ConvergedReason, snes.reason)
-            return None
-        self.continuation.append(weight)
-        return state(x)
+        Returns
+        -------
+        firedrake.Function
+            The adjoint's multipliers.
+        """
+        run = self._fresh_run(newton := self._present_system())
+        rows, values, q = run.rows, z.dat.data_ro.copy(), np.zeros_like(run.rows.weights)
+        net, gross = (total(self.comm, part(rows.divergence(values)).sum()) for part in (np.positive, np.abs))
+        if newton.flow.conditions.enclosed and abs(net) > 1e-9 * gross:
+            raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
+        with petsc_errors():
+            linear, transposed = newton.linearised(rows, run.states[0].u, transposed=True)
+            linear.minimise(Product(transposed)(values), values, q)
+        z.dat.data_wo[:] = values
+        return function_of(rows.space, val=q)
+
+
+def _multipliers(result: Result, otherwise: np.ndarray) -> np.ndarray:
+    return otherwise if result.run.states[0].p is None else result.run.states[0].p
+
+
+def _without_convection(failure: NewtonFailure, collocation: bool) -> SolverError:
+    if collocation:
+        return SolverError(
+            f"These collocation points leave no solution ({failure}): their rows contradict each other or the boundary "
+            "data. Use fewer points, or the Gauss points."
+        )
+    return SolverError(
+        f"The steady solve failed even without convection ({failure}). Check solver_parameters, that the data are "
+        "finite, and that some boundary holds the velocity."
+    )

@@ -2,28 +2,33 @@
 
 import math
 import os
-from dataclasses import asdict, replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from pyadjoint import annotate_tape, get_working_tape, no_annotations
+from pyadjoint import no_annotations
 
-from ..errors import InputError, SolverError, count, finite, positive
-from ..fields import function_of
+from ..adjoint.steps import step_tape
+from ..adjoint.variables import overwritten
+from ..algebra.options import petsc_errors
+from ..algebra.system import System
+from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
-from ..parallel import anywhere, rms, top_speed
-from ..taping import refuse_taping, untapeable
-from .adjoint import TapedSteps
-from .ale import MovingMesh
+from ..stepping.control import AutomaticSteps, GivenSteps, time_scale
+from ..stepping.minimiser import Minimiser, Minimises
+from ..stepping.operator import StepOperator
+from ..stepping.schemes import BDF, projected
+from ..stepping.state import LinearCombination, RunState, Stage
+from ..stepping.substeps import Substeps
+from ..support.derived import derived
+from ..support.errors import InputError, SolverError, count, finite, positive
+from ..support.parallel import anywhere, rms, top_speed
+from ..support.taping import untapeable
+from . import checkpoint as checkpoints
 from .base import DIVERGENCE_TOLERANCE, FlowSolver
-from .control import Pace, StepControl, fit_to_end
+from .result import Result
 from .running import Callbacks, Run
-from .schemes import combine, lagrange_weights
-from .state import Blend, Snapshot, State
-from .step import Minimise, Minimiser, multistep, start
-from .substep import Substeps
 
 MAX_REJECTIONS = 30
 
@@ -31,12 +36,37 @@ MAX_REJECTIONS = 30
 class TimeStepper(FlowSolver):
     """Advances `u` and `t`, with implicit viscosity and extrapolated convection.
 
-    `dt` is a number, a `Constant` that may change between steps, or None to follow the CFL number `cfl` up to the
-    ceiling `dt_max`. `order=1` is the paper's step; 2 and 3 are BDF. `substep=True` carries the convection in
-    substeps, which allows steps several times larger.
+    New values in the problem's `Constant`s and `Function`s are data that change in time, and the run goes on with
+    them. After any other edit, or a change of `u` or `t`, it starts afresh.
+
+    Parameters
+    ----------
+    problem
+        The flow, with its start in `u`.
+    dt
+        The step, or None for automatic steps.
+    order
+        1 is the paper's step; 2 and 3 are BDF.
+    solver_parameters, options_prefix
+        "direct", "fieldsplit" or a dict of PETSc options, and their prefix on the command line.
+    cfl, dt_max
+        The CFL number and the ceiling of automatic steps.
+    divergence_tolerance
+        The |div u| that a step may leave, in units of the top speed over the domain's size.
+    substep
+        Whether the convection takes substeps, which allows steps several times larger.
+
+    Notes
+    -----
+    `dt`, `cfl`, `dt_max` and `divergence_tolerance` may be `Constant`s, and are attributes that may be assigned.
+
+    Examples
+    --------
+    >>> stepper = pm.TimeStepper(problem, order=3)
+    >>> drag = stepper.run(t_end=8.0).force("cylinder")[0]
     """
 
-    steady = False
+    steady, _system_type = False, System
 
     @no_annotations
     def __init__(
@@ -46,228 +76,97 @@ class TimeStepper(FlowSolver):
         order: int = 2,
         solver_parameters: Any = None,
         options_prefix: str | None = None,
-        cfl: float | None = None,
-        dt_max: float | None = None,
-        divergence_tolerance: float = DIVERGENCE_TOLERANCE,
+        cfl: Any = None,
+        dt_max: Any = None,
+        divergence_tolerance: Any = DIVERGENCE_TOLERANCE,
         substep: bool = False,
     ) -> None:
-        self._order = count("order", order)
+        self._order, self._scheme_type = count("order", order), Substeps if substep else BDF
         if self._order > 3:
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if dt is not None and (cfl is not None or dt_max is not None):
             raise InputError("cfl and dt_max steer automatic steps. Leave them out, or pass dt=None.")
-        if substep and self._order == 1:
-            raise InputError("substep=True needs order 2 or 3.")
-        if substep and isinstance(problem, FlowProblem) and problem.motion is not None:
-            raise InputError("substep=True needs a mesh that does not move.")
-        self.dt = dt
+        for name, value in (("cfl", cfl), ("dt_max", dt_max)):
+            if value is not None:
+                positive(name, value)
+        self.dt, self.cfl, self.dt_max = dt, cfl, dt_max
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
-        self._control = StepControl(problem, self._order, cfl, dt_max, self._rows.volume, substep)
-        self._substep = substep
-        self._past: list[State] = []
-        self._pace = Pace()
-        self._taping, self._on_tape = False, (None, None)
+        self._scheme(problem.formulation())
 
-    @property
-    def order(self) -> int:
-        return self._order
+    def advance(self) -> Result:
+        """Take one step, and return its `Result`.
 
-    @property
-    def dt(self) -> float | None:
-        """The step size: as given, or else the last automatic one. Assign to it to change it."""
-        if self._given_dt is not None:
-            return float(self._given_dt)
-        return self.last_step
+        Raises
+        ------
+        SolverError
+            If the step blows up. `u` and `t` then hold the last good state.
+        """
+        return self._advance(math.inf)
 
-    @dt.setter
-    def dt(self, value: Any) -> None:
-        if value is not None:
-            positive("The time step dt", value)
-        self._given_dt = value
-
-    @property
-    def last_step(self) -> float | None:
-        """The size of the step that was taken last."""
-        return self._pace.taken or None
-
-    @untapeable
-    def acceleration(self) -> fd.Function:
-        """∂u/∂t; on a moving mesh, at the moving nodes."""
-        self._require_solution()
-        past = self._past
-        if len(past) < 2:
-            raise InputError("There is no acceleration yet: take a step first.")
-        slopes = lagrange_weights(-np.cumsum([0, *(state.dt / past[0].dt for state in past[:-1])]), 0.0)[1]
-        values = combine(slopes / past[0].dt, [state.u for state in past])
-        return function_of(self.problem.space, val=values, name="acceleration")
-
-    @untapeable
-    def impose_constraints(self) -> None:
-        """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and the rows."""
-        self._follow_user()
-        self._taping = False
-        dt = self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)
-        try:
-            with self._petsc_errors():
-                self._past, self._pace = [self._admissible(self._past[0], dt)], Pace()
-        finally:
-            self._show(self._past[0])
-
-    def cfl_number(self) -> float:
-        """The CFL number of the last step."""
-        return self._control.crossing_rate(self.problem.u.dat.data_ro) * (self._pace.taken or self.dt or 0.0)
+    def _advance(self, t_end: float) -> Result:
+        system = self._present_system()
+        operator = self._operator(system)
+        tape = step_tape(operator, self._result.taped if self._result else None, self._dt)
+        start = self._start(system, tape.continues)
+        end = self._step(operator, start, t_end, tape.around)
+        self.statistics.steps += 1
+        return self._publish(system.flow, end, tape.record(start, end))
 
     @no_annotations
-    def compile(self) -> None:
-        self._follow_user()
-        self._minimise.gradient()
-        self._minimise.prepare(1 / (self.dt or self._control.propose(self._pace, self._past[0].u, math.inf)))
-
-    def _new_ksp(self) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self.comm)
-        ksp.setOptionsPrefix(self.options_prefix)
-        with self._options.inserted_options():
-            ksp.setFromOptions()
-        return ksp
-
-    def _new_forms(self) -> None:
-        self._minimise = Minimiser(self.problem, self._follow_boundary, self.statistics, self._substep)
-        self._moving = None if self.problem.motion is None else MovingMesh(self.problem, self._minimise)
-        self._recorder: TapedSteps | None = None
-        self._substeps = Substeps(self.problem, self._order, self._control.crossing_rate) if self._substep else None
-
-    def _follow_user(self) -> None:
-        """Start afresh if `u` or `t` is not as the last step left it."""
-        self._follow_problem()
-        u, t = self._velocity, finite("t", self.time)
-        same_time = bool(self._past) and math.isclose(t, self._past[0].t, rel_tol=1e-12)
-        if same_time and (motion := self.problem.motion) is not None:
-            same_time = np.array_equal(motion.get_bodies(), np.asarray(self._past[0].bodies))
-        if same_time and not anywhere(self.comm, (u != self._past[0].u).any()):
-            return
-        self.problem.check_velocity()
-        first = State(t, u.copy())
-        if self._moving is not None:
-            first = self._moving.begin(first, self.dt or 0.01 * self._control.time_scale(u))
-        self._past, self._pace = [first], Pace()
-
-    def _snapshot(self) -> Snapshot:
-        self._follow_user()
-        anchor = self._minimise.anchor
-        kept = None if anchor is None else (anchor.velocity.dat.data_ro, anchor.sigma)
-        return Snapshot(self._past, self._order, self.statistics.steps, asdict(self._pace), kept)
-
-    def _resume(self, snapshot: Snapshot) -> None:
-        self.statistics.steps = snapshot.steps
-        if snapshot.anchor is not None or self.problem.motion is not None:
-            self._follow_problem()
-            self._show(snapshot.states[0])
-            if snapshot.anchor is not None and self._minimise.anchor is not None:
-                self._minimise.anchor.move(*snapshot.anchor)
-        if snapshot.order == self._order:
-            self._past, self._pace = snapshot.states, Pace(**snapshot.pace)
-        else:
-            self._past, self._pace = snapshot.states[:1], Pace()
-
-    def _show(self, state: State) -> None:
-        self._set_time(state.t)
-        self._publish(state.u, state.p, state.reactions)
-        if self._moving is not None:
-            self._moving.show(state)
-
-    def advance(self) -> None:
-        """Take one step."""
-        self._advance(math.inf)
-
-    def _advance(self, t_end: float) -> None:
-        self._follow_user()
-        self._taping = annotate_tape()
-        if self._taping:
-            self._follow_tape()
-        try:
-            with self._petsc_errors(), np.errstate(over="ignore", invalid="ignore"):
-                self._past, self._pace = self._step(t_end)
-        finally:
-            self._show(self._past[0])
-        self.statistics.steps += 1
-        if self._taping:
-            self._taped = self._past[0].taped
-            self._on_tape = self.problem.u.assign(self._taped[0]).block_variable, get_working_tape()
-
-    def _follow_tape(self) -> None:
-        """Start afresh from `u` as the tape knows it, unless it is the last taped step's."""
-        if self._given_dt is None or self._substep or self._minimise.anchor is not None:
-            refuse_taping("automatic steps, substeps, or steps whose matrix depends on the velocity")
-        u, first = self.problem.u, self._past[0]
-        if self._recorder is None:
-            self._recorder = TapedSteps(self.problem, self._minimise, self._rows)
-        if not first.taped or self._on_tape != (u.block_variable, get_working_tape()):
-            self._past, self._pace = (
-                [State(first.t, first.u, taped=(fd.Function(u.function_space()).assign(u),))],
-                Pace(),
+    def _start(self, system: System, may_continue: bool = True) -> RunState:
+        """The run as the last step left it, or a new one if the user has changed where it stands."""
+        flow, last = system.flow, self._result
+        if (run := self._standing_run(flow)) is not None and len(run.states) > 1 and may_continue:
+            return run
+        was_running = last is not None and self._domain(flow).is_at_time(last.run.states[0])
+        if last is not None and anywhere(self.comm, was_running and last.flow.geometry != flow.geometry):
+            raise InputError(
+                "The mesh has moved since the last step, which the equations would not know. Use pm.Moving, or start "
+                "another run: assign t, or make a new solver."
             )
+        return self._fresh_run(system)
 
-    @property
-    def _stepping(self) -> Minimise:
-        return self._recorder if self._taping and self._recorder else self._moving or self._minimise
+    def _fresh_run(self, system: System) -> RunState:
+        flow, domain = system.flow, self._domain(system.flow)
+        state = domain.read()
+        speed = top_speed(self.comm, state.u)
+        state = domain.placed(state, 0.01 * time_scale(flow, speed, speed) if self._dt is None else self.dt)
+        values = flow.conditions.values()
+        return RunState([state], system.divergence.rows(values), max(speed, top_speed(self.comm, values)))
 
-    def _step(self, t_end: float) -> tuple[list[State], Pace]:
-        control, pace, now = self._control, self._pace, self._past[0]
-        automatic, remaining = self._given_dt is None, t_end - now.t
+    @no_annotations
+    def _step(
+        self, operator: StepOperator, run: RunState, t_end: float, wrap: Callable[[Minimises, Minimiser], Minimises]
+    ) -> RunState:
+        """Try sizes until the control accepts one. The user's objects end up with the last good state."""
+        flow, good = operator.flow, run.states[0]
+        domain, scheme, control = self._domain(flow), self._scheme(flow), self._control(flow, run)
         for _ in range(MAX_REJECTIONS):
-            nominal = control.propose(pace, now.u, remaining) if automatic else positive("The time step dt", self.dt)
-            dt = fit_to_end(nominal, remaining, evenly=automatic)
-            last = dt > (1 - 1e-6) * remaining
-            # Round-off in the clock must not cost a factorisation.
-            dt = next((known for known in (pace.taken, nominal) if abs(dt - known) < 1e-7 * dt), dt)
-            if now.t + dt == now.t:
-                raise InputError(f"The time step {dt:g} is too small to change t = {now.t:g}.")
-            past, predicted = self._integrate(dt, t_end if last else now.t + dt)
-            if not pace.longest:
-                pace = replace(pace, longest=nominal)
-            age, longest = pace.age + 1 if nominal == pace.nominal else 0, max(pace.longest, dt)
-            trial = replace(pace, taken=dt, nominal=nominal, age=age, limit=pace.limit * automatic, longest=longest)
-            if automatic:
-                trial = control.review(trial, past[0].u, predicted)
-                if trial.limit < 0.5 * dt:
-                    pace = replace(pace, nominal=0.0, limit=trial.limit)
-                    self.statistics.rejected_steps += 1
-                    continue
-            if (accepted := control.watch(trial, now.u, past[0].u, predicted)) is not None:
-                return past, accepted
-            break
-        cure = "Refine the mesh, or lower cfl" if automatic else "Take a smaller dt, or dt=None"
-        raise SolverError(
-            f"The run blew up in the step from t = {now.t:.6g}, with dt = {dt:.3g} and a CFL number of "
-            f"{control.crossing_rate(now.u) * dt:.3g} ({control.cfl:.2g} is safe). {cure}, and check that the data "
-            "stay finite. u and t hold the last good state."
-        )
+            dt, t = control.propose(t_end)
+            minimiser = Minimiser(operator, run)
+            try:
+                with petsc_errors(), np.errstate(over="ignore", invalid="ignore"):
+                    states, predicted = scheme.step(wrap(domain.around(minimiser), minimiser), run.states, dt, t)
+                    if control.accept(dt, states[0].u, predicted):
+                        good = states[0]
+                        return RunState(states, minimiser.rows, run.first_speed, control.state, minimiser.linearisation)
+            finally:
+                domain.write(good)
+            self.statistics.rejected_steps += 1
+        raise control.blow_up(dt)
 
-    def _integrate(self, dt: float, t: float) -> tuple[list[State], np.ndarray]:
-        past, order = self._past, self._order
-        # States that lie close together say nothing about a step much longer than their spacing.
-        if order == 1 or (len(past) > order and dt < 30 * min(state.dt for state in past[:order])):
-            if self._substeps is not None:
-                return self._substeps.step(self._minimise, past, dt, t)
-            return multistep(self._stepping, order, past, dt, t)
-        first = self._admissible(past[0], dt)
-        if self._substeps is not None:
-            return self._substeps.start(self._minimise, first, dt, t)
-        return start(self._stepping, order, first, dt, t)
+    @derived
+    @no_annotations
+    def _operator(self, system: System) -> StepOperator:
+        return StepOperator(system, self._scheme_type.lumped)
 
-    def _admissible(self, state: State, dt: float) -> State:
-        """The nearest state that meets the constraints: an impulsive start, whose jump must stay out of the history."""
-        self._show(state)
-        linear, held = self._follow_boundary(), self.problem.held
-        mismatch = top_speed(self.comm, held.mismatch(state.u))
-        # On the tape, a change of the controls may take away what holds now.
-        if (
-            not self._taping
-            and mismatch <= 1e-12 * top_speed(self.comm, state.u)
-            and linear.is_divergence_free(state.u, slack=10)
-        ):
-            return state
-        return replace(self._stepping(state.t, 1e12 / dt, Blend([1.0], [state]), None, None), p=None, reactions=None)
+    @derived
+    def _scheme(self, flow: Formulation) -> BDF:
+        return self._scheme_type(flow, self._order)
+
+    def _control(self, flow: Formulation, run: RunState) -> GivenSteps:
+        kind = AutomaticSteps if self._dt is None else GivenSteps
+        return kind(flow, self._scheme(flow), run, self._dt, self.cfl, self.dt_max)
 
     def run(
         self,
@@ -276,37 +175,74 @@ class TimeStepper(FlowSolver):
         progress: bool = True,
         checkpoint: str | os.PathLike | None = None,
         checkpoint_interval: float | None = None,
-    ) -> None:
-        """Step to exactly `t_end`, and call each `callback(solver)` after every step.
+        checkpoint_fields: Sequence[fd.Function] = (),
+    ) -> Result | None:
+        """Step to exactly `t_end`.
 
-        The file `checkpoint` is written at the end, on Ctrl-C, and whenever t passes a multiple of the interval.
+        Parameters
+        ----------
+        t_end
+            The time to stop at.
+        callback
+            A function of the solver, or a list of them, which is called after every step.
+        progress
+            Whether a terminal shows a bar.
+        checkpoint, checkpoint_interval
+            A file that is written at the end, on Ctrl-C, and whenever t passes a multiple of the interval.
+        checkpoint_fields
+            Your own fields for that file, as `save` takes them.
+
+        Returns
+        -------
+        Result or None
+            That of the last step, if there has been one.
         """
         t_end, t_start = finite("t_end", t_end), self.time
-        slack = 1e-12 * abs(t_end)
+        slack, fields = 1e-12 * abs(t_end), checkpoints.listed(checkpoint_fields, self.problem.mesh)
         if t_end < t_start - slack:
             raise InputError(f"t_end = {t_end:g} lies before the present time, t = {t_start:g}.")
-        self._follow_user()
-        with Run(self, callback, progress, t_end - t_start, checkpoint, checkpoint_interval) as run:
+        if self.restored is not None and checkpoint is not None:
+            self.restored.warn_of_dropped_fields(checkpoint, fields or self._fields, self.comm)
+        self._start(self._present_system())
+        with Run(self, callback, progress, t_end - t_start, checkpoint, checkpoint_interval, fields) as run:
             while self.time < t_end - slack:
                 with run.step():
                     self._advance(t_end)
+        return self._result if self.has_solution else None
 
     def run_to_steady(
         self, tolerance: float = 1e-10, callback: Callbacks = None, progress: bool = True, max_steps: int = 100_000
     ) -> list[float]:
-        """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale. Returns that ratio by step."""
-        tolerance, max_steps = positive("tolerance", tolerance), count("max_steps", max_steps)
-        size = 0.0
+        """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale.
+
+        Parameters
+        ----------
+        tolerance
+            The rate of change that counts as steady. The run also ends if the change has stalled at round-off.
+        callback, progress
+            As for `run`.
+        max_steps
+            After this many steps, `SolverError` is raised.
+
+        Returns
+        -------
+        list of float
+            The rate of change at each step.
+        """
+        tolerance, max_steps, size = positive("tolerance", tolerance), count("max_steps", max_steps), 0.0
         changes: list[float] = []
+        self._start(self._present_system())
         with Run(self, callback, progress, None) as run:
             while len(changes) < max_steps:
                 before = self.problem.u.dat.data_ro.copy()
                 with run.step():
-                    self._advance(math.inf)
-                    u = self._past[0].u
+                    result = self._advance(math.inf)
+                    u, dt = result.run.states[0].u, result.run.step_size.taken
                     size = max(size, rms(self.comm, u))
                     change = rms(self.comm, u - before) / size if size else 0.0
-                    changes.append(change / self._pace.taken * self._control.time_scale(u))
+                    changes.append(
+                        change / dt * time_scale(result.flow, top_speed(self.comm, u), result.run.first_speed)
+                    )
                     run.note = f"change {changes[-1]:.1e}"
                 at_roundoff = change < 1e-13 and len(changes) > 100 and min(changes[-100:]) > min(changes[:-100])
                 if changes[-1] < tolerance or at_roundoff:
@@ -316,3 +252,59 @@ class TimeStepper(FlowSolver):
             f"{changes[-1]:.3g}, against a tolerance of {tolerance:g}. The flow may be unsteady. Raise max_steps, or "
             "use pm.SteadySolver."
         )
+
+    @untapeable
+    def impose_constraints(self) -> None:
+        """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and the rows."""
+        run = self._start(system := self._present_system())
+        state, dt = run.states[0], self._control(system.flow, run).nominal()
+        try:
+            with petsc_errors():
+                state = projected(Minimiser(self._operator(system), run), state, dt)
+        finally:
+            self._domain(system.flow).write(state)
+        overwritten(system.flow.u)
+
+    @no_annotations
+    def compile(self) -> None:
+        """Compile the forms and assemble the matrix now, rather than in the first step."""
+        run = self._start(system := self._present_system())
+        operator, state, dt = self._operator(system), run.states[0], self._control(system.flow, run).nominal()
+        with petsc_errors():
+            Minimiser(operator, run).prepare(Stage(state.t, 1 / dt, LinearCombination([1.0], [state]), None))
+        operator.gradient()
+
+    @property
+    def order(self) -> int:
+        """The order in time."""
+        return self._order
+
+    @property
+    def substep(self) -> bool:
+        """Whether the convection takes substeps."""
+        return self._scheme_type is Substeps
+
+    @property
+    def dt(self) -> Any:
+        """The step size: as given, or else the last automatic one. Assign to it to change it."""
+        return self.last_step if self._dt is None else finite("The time step dt", self._dt)
+
+    @dt.setter
+    def dt(self, value: Any) -> None:
+        if value is not None:
+            positive("The time step dt", value)
+        self._dt = value
+
+    @property
+    def last_step(self) -> float | None:
+        """The size of the step that was taken last."""
+        return self._result.run.step_size.taken or None if self._result else None
+
+    @no_annotations
+    def cfl_number(self) -> float:
+        """The CFL number of the last step. Before the first, that of `u` and the given `dt`."""
+        flow, last = self.problem.formulation(), self._result
+        # On a mesh that moves or was moved, the cells are the present ones, so the velocity is too.
+        still = last is not None and flow.motion is None and last.flow.geometry is flow.geometry
+        u = last.run.states[0].u if last is not None and still else flow.u.dat.data_ro
+        return self._scheme(flow).crossing_rate(u) * (self.last_step or self.dt or 0.0)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..units import is_pixel, is_unit
 from .record import Unreadable
 from .text import to_number
+from .units import is_pixel, is_unit
 
 _POSITION = "{0}|{0}(pos(ition)?|coord(inate)?)|(pos(ition)?|coordinate){0}|points{1}"
 _VELOCITY = "(spf)?{2}|([uv]|vel(ocity)?){0}|[{0}{2}](vel(ocity)?|component)|vel(ocity)?{2}|(u|velocity):{1}"

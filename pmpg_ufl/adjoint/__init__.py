@@ -1,0 +1,1 @@
+"""Solves and their loads as blocks on the tape of `firedrake.adjoint`."""

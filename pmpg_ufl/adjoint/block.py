@@ -1,0 +1,180 @@
+"""What all of the package's blocks share: the problem's data as their inputs, and derivatives by those."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import Block, OverloadedType, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import expand_derivatives
+
+from ..boundaries.dirichlet import DirichletData
+from ..forms.constraints import Collocation
+from ..forms.formulation import Formulation
+from ..support.derived import Inputs
+from ..support.errors import InputError
+from ..support.fields import function_of
+from ..support.internals import inputs, writer
+from ..support.parallel import anywhere, total
+from ..support.taping import refuse_taping
+from .variables import present_variable, values_of
+
+#: Variables that must not depend on a control, each with what it stands for.
+Fixed = list[tuple[BlockVariable, str]]
+
+
+def fixed(what: str, *values: Any) -> Fixed:
+    """The tape's variables in these numbers or expressions."""
+    items = [item for value in values for item in (inputs(value) if isinstance(value, ufl.classes.Expr) else [value])]
+    return [(item.block_variable, what) for item in items if isinstance(item, OverloadedType)]
+
+
+class TapedData:
+    """The `Function`s and `Constant`s of a problem, with the tape's variables for the values that they have now."""
+
+    def __init__(self, flow: Formulation) -> None:
+        if flow.motion is not None:
+            refuse_taping("a moving mesh")
+        if isinstance(flow.constraint, Collocation):
+            refuse_taping("collocation at other points")
+        self.flow, self._expressions = flow, [data.expression for data in flow.conditions.data]
+        at_boundary = [item for expression in self._expressions for item in inputs(expression)]
+        own = {id(item) for item in (flow.u, flow.t, flow.rate_floor, flow.mesh.coordinates)}
+        self.items = list({id(item): item for item in flow.inputs.items + at_boundary if id(item) not in own}.values())
+        arrays = [values for item in self.items for values in values_of(item)]
+        aliased = any(np.may_share_memory(values, flow.u.dat.data_ro) for values in arrays)
+        if anywhere(flow.comm, aliased or any(item is flow.u for item in at_boundary)):
+            refuse_taping("Dirichlet data that hold u itself, or any data that hold u.sub(i) (give a copy, or u[i])")
+
+        before = [item.block_variable for item in self.items]
+        self.variables = [present_variable(flow.comm, item) for item in self.items]
+        #: The variables that a change off the tape has cut off from this solve.
+        self.outdated = [old for old, new in zip(before, self.variables, strict=True) if old is not new]
+        numbers = [number for item in self.items for number in getattr(item, "made_from", ())]
+        self.fixed = fixed("the time", flow.t) + fixed("a plain number; assign it to a Function on 'R'", *numbers)
+        self.fixed += [(item.block_variable, "the mesh's coordinates") for item in (flow.mesh, flow.mesh.coordinates)]
+
+    @contextmanager
+    def lent(self, t: float, values: list[Any]) -> Iterator[None]:
+        """The compiled forms read the user's own objects, so those take the tape's values for each evaluation."""
+        flow = self.flow
+        if any(data.expression is not old for data, old in zip(flow.conditions.data, self._expressions, strict=True)):
+            raise InputError("The problem's boundary data were replaced after it was taped. Tape it again.")
+        objects, mesh = Inputs(flow.comm, flow.t, flow.u, *self.items), Inputs(flow.comm, flow.mesh.coordinates)
+        new = [part.copy() for value in values for part in values_of(value)]
+        with objects.lent(objects.snapshot()), mesh.lent(flow.geometry):
+            flow.set_time(t)
+            for part, value in zip((part for item in self.items for part in item.subfunctions), new, strict=True):
+                writer(part)(value)
+            yield
+
+
+class FlowBlock(Block):
+    """Maps the data and some earlier `fields` to new `Function`s, at the time `t`."""
+
+    def __init__(self, data: TapedData, t: float, fields: Iterable[BlockVariable], more_fixed: Fixed) -> None:
+        super().__init__()
+        self.data, self.flow, self.t, self._fixed = data, data.flow, t, data.fixed + more_fixed
+        variables = [*data.variables, *fields]
+        self._count, self._end = len(data.variables), len(variables)
+        for variable in (*variables, *(variable for variable, _ in self._fixed), *data.outdated):
+            self.add_dependency(SimpleNamespace(block_variable=variable))
+
+    def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
+        raise NotImplementedError
+
+    def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> "Sensitivity":
+        raise NotImplementedError
+
+    def record(self, outputs: tuple[fd.Function, ...]) -> None:
+        self._tape = get_working_tape()
+        self.index = self._tape.add_block(self)
+        for output in outputs:
+            self.add_output(output.create_block_variable())
+
+    @property
+    def is_on_tape(self) -> bool:
+        blocks = get_working_tape().get_blocks()
+        return self.index < len(blocks) and blocks[self.index] is self or self in blocks
+
+    @contextmanager
+    def _evaluating(self, values: list[Any]) -> Iterator[list[fd.Function]]:
+        for variable, what in self._fixed:
+            if variable.is_control or variable.is_control_dependent:
+                raise InputError(f"These solvers give no derivative by {what}.")
+        with self.data.lent(self.t, values[: self._count]):
+            yield values[self._count : self._end]
+
+    def prepare_recompute_component(self, values: list[Any], _: Any) -> tuple[fd.Function, ...]:
+        with self._evaluating(values) as fields:
+            return self.forward(fields)
+
+    def recompute_component(self, values: Any, variable: Any, index: int, prepared: Any) -> fd.Function:
+        return prepared[index]
+
+    def prepare_evaluate_adj(self, values: list[Any], adjoints: list[Any], wanted: list[tuple[int, Any]]) -> dict:
+        if any(variable.is_control for variable in self.data.outdated):
+            raise InputError(
+                "The control was changed while the tape was paused, so the solves after that do not depend on it. "
+                "Clear the tape first, or make the Control after them."
+            )
+        weights = [
+            0 * output.saved_output.dat.data_ro if adjoint is None else adjoint.dat.data_ro
+            for adjoint, output in zip(adjoints, self.get_outputs(), strict=True)
+        ]
+        with self._evaluating(values) as fields:
+            found, count = self.backward(fields, weights), self._count
+            return {
+                index: found.by_data(self.data.items[index]) if index < count else found.by_field(index - count)
+                for index, _ in wanted
+                if index < self._end
+            }
+
+    def evaluate_adj_component(self, values: Any, adjoints: Any, variable: Any, index: int, prepared: Any) -> Any:
+        return prepared.get(index)
+
+
+class Sensitivity:
+    """A block's share of the functional, to first order: 0-forms, plus weights of each condition's values."""
+
+    def __init__(
+        self, by_field: Any, forms: list[ufl.Form], conditions: list[tuple[DirichletData, np.ndarray]]
+    ) -> None:
+        self.by_field, self._forms, self._conditions = by_field, forms, conditions
+
+    def by_data(self, item: Any) -> fd.Cofunction:
+        if isinstance(item, fd.Constant):
+            raise InputError("A Constant cannot be a control. Use a Function on FunctionSpace(mesh, 'R', 0).")
+        space = item.function_space()
+        forms = [form for form in self._forms if item in form.coefficients()]
+        conditions = [pair for pair in self._conditions if any(item is other for other in inputs(pair[0].expression))]
+        result = fd.Cofunction(space.dual())
+        if item.ufl_element().family() == "Real":
+            # Firedrake has no test function for a vector on "R", so each component is a direction of its own.
+            units = np.eye(space.value_size).reshape(-1, *item.ufl_shape)
+            slopes = [_slope(item, fd.Constant(unit), forms, conditions) for unit in units]
+            result.dat.data[:] = np.reshape(slopes, result.dat.data.shape)
+            return result
+        for form in forms:
+            if not (change := expand_derivatives(fd.derivative(form, item))).empty():
+                result += fd.assemble(change)
+        for data, weights in conditions:
+            change = expand_derivatives(fd.derivative(data.expression, item, fd.TestFunction(space)))
+            result += fd.assemble(
+                fd.interpolate(change, function_of(data.whole_space().dual(), weights, nodes=data.nodes))
+            )
+        return result
+
+
+def _slope(item: fd.Function, direction: fd.Constant, forms: list[ufl.Form], conditions: list[Any]) -> float:
+    changes = [expand_derivatives(fd.derivative(form, item, direction)) for form in forms]
+    slope = sum(fd.assemble(change) for change in changes if not change.empty())
+    for data, weights in conditions:
+        change = expand_derivatives(fd.derivative(data.expression, item, direction))
+        values = fd.Function(data.whole_space()).interpolate(change).dat.data_ro[data.nodes]
+        slope += total(item.comm, float(np.vdot(values, weights)))
+    return slope

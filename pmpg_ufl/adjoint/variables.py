@@ -1,0 +1,67 @@
+"""Keeping the tape's view of the user's objects true, although solvers and users write into them behind its back."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint_utils.blocks import AssembleBlock
+from mpi4py import MPI
+from pyadjoint import get_working_tape, no_annotations
+from pyadjoint.block_variable import BlockVariable
+
+from ..support.errors import InputError
+from ..support.internals import inputs
+from ..support.parallel import anywhere
+
+#: The hash of the values that each variable's object had when a solver last read it.
+_SEEN: WeakKeyDictionary[BlockVariable, int] = WeakKeyDictionary()
+
+
+def values_of(item: Any) -> list[np.ndarray]:
+    return [part.dat.data_ro for part in item.subfunctions]
+
+
+def overwritten(item: Any) -> None:
+    """Part `item` from the value that the tape has saved for it."""
+    if item.block_variable.checkpoint is not None:
+        item.create_block_variable()
+
+
+@no_annotations
+def present_variable(comm: MPI.Comm, item: Any) -> BlockVariable:
+    """The tape's variable for the present value of a `Function` or `Constant`, which may have changed off the tape."""
+    variable, values = item.block_variable, values_of(item)
+    seen = hash(tuple(part.tobytes() for part in values))
+    if anywhere(comm, not all(map(np.array_equal, values, values_of(variable.saved_output)))):
+        blocks = reversed(get_working_tape().get_blocks())
+        if not any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in blocks):
+            variable.save_output()
+        # A replay changes the saved value too, and that is no new variable.
+        elif anywhere(comm, _SEEN.get(variable) != seen):
+            variable = item.create_block_variable()
+    variable.save_output(overwrite=False)
+    _SEEN[variable] = seen
+    return variable
+
+
+@no_annotations
+def stop_clock(t: Any, first: int, strict: bool) -> None:
+    """Give the present time to the blocks, from the `first` on, that hold a `Constant` `t` which is about to advance.
+
+    Firedrake tapes no `Constant` in a form, so it would replay all of them at the last time.
+    """
+    if not isinstance(t, fd.Constant):
+        return
+    for block in get_working_tape().get_blocks()[first:]:
+        forms = [item for item in getattr(block, "__dict__", {}).values() if isinstance(item, ufl.form.BaseForm)]
+        if not any(item is t for form in forms for item in inputs(form)):
+            continue
+        if isinstance(block, AssembleBlock):
+            block.form = ufl.replace(block.form, {t: fd.Constant(float(t))})
+        elif strict:
+            raise InputError(
+                "A Firedrake solve on the tape holds the Constant t, which its replay would not follow. Make t a "
+                "Function on FunctionSpace(mesh, 'R', 0)."
+            )

@@ -1,0 +1,1 @@
+"""The KKT system and its PETSc solvers. It knows no time scheme."""

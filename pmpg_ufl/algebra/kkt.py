@@ -1,0 +1,159 @@
+"""The KKT matrix [A Cᵀ; C 0] as a MatNest, on the directions that the boundary leaves free."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..forms.formulation import Formulation
+from ..rows.divergence import Rows
+from ..support.derived import derived
+from ..support.parallel import total
+from ..support.sparse import local_matrix, scatter_blocks, vector, without_zeros
+
+
+class KKTSystem:
+    """Holds `nest`, whose entries change in place and whose pattern stays.
+
+    The blocks are divided by `stiffness` and `row_size`, which makes their entries pure numbers near one. So both
+    unknowns are velocities, and tolerances mean the same in any units. Constrained degrees of freedom are replaced by
+    identity rows and columns.
+    """
+
+    rows: Rows
+    #: The weights of the mass matrix and of the convection in A. The second is negative if A is transposed.
+    sigma: float
+    convection: float
+
+    def __init__(self, flow: Formulation, symmetric: bool) -> None:
+        self.flow, self.comm, self._symmetric = flow, flow.comm, symmetric
+        self._conditions = conditions = flow.conditions
+        self.shape, self.size = conditions.free.shape, conditions.free.size
+        if conditions.slip is not None:
+            projection = scatter_blocks(conditions.projectors, conditions.dofs, conditions.dofs, (self.size,) * 2)
+            self._onto_constrained = local_matrix(self.comm, projection)
+            self._onto_free = local_matrix(self.comm, scipy.sparse.eye_array(self.size) - projection)
+        self.A: PETSc.Mat = None
+        self.nest: PETSc.Mat = None
+
+    @derived
+    def _set_rows(self, rows: Rows) -> None:
+        self.rows, self.row_size = rows, rows.matrix.norm() / np.sqrt(rows.matrix.size[0])
+        self.node_mass = rows.volume * self.flow.dim / rows.matrix.size[1]
+        if self._conditions.slip is None:
+            C = rows.matrix.duplicate(copy=True)
+            C.diagonalScale(R=vector(self.comm, self._conditions.free))
+        else:
+            C = rows.matrix.matMult(self._onto_free)
+        C.scale(1 / self.row_size)
+        if self.nest is None:
+            self.C, self.Ct = C, C.transpose(PETSc.Mat())
+            return
+        for source, block in ((C, self.C), (C.transpose(PETSc.Mat()), self.Ct)):
+            source.copy(block, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            source.destroy()
+
+    def constrained(self, matrix: PETSc.Mat, prune: bool) -> PETSc.Mat:
+        """A velocity matrix, scaled and with the constrained directions taken out. `prune` drops its stored zeros."""
+        if self._conditions.slip is None:
+            block = without_zeros(matrix) if prune else matrix.duplicate(copy=True)
+            fixed = (self._conditions.dofs[self._conditions.fixed] + matrix.owner_range[0]).astype(PETSc.IntType)
+            block.zeroRowsColumns(fixed, self.stiffness)
+        else:
+            block = matrix.duplicate()
+            block.axpy(1.0, matrix.ptap(self._onto_free), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            # In proportion to its neighbours, since this entry shares its row with a free direction.
+            normal, diagonal = self._onto_constrained.duplicate(copy=True), abs(matrix.getDiagonal().array_r)
+            normal.diagonalScale(L=vector(self.comm, diagonal.reshape(self.shape).mean(axis=1).repeat(self.shape[1])))
+            block.axpy(1.0, normal, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            block = without_zeros(block) if prune else block
+        block.scale(1 / self.stiffness)
+        return block
+
+    def set_matrix(self, rows: Rows, matrix: PETSc.Mat, rescale: bool, prune: bool) -> None:
+        """Take these rows, and a new velocity block as assembled without boundary conditions."""
+        self._set_rows(rows)
+        if rescale:
+            self.stiffness = total(self.comm, abs(matrix.getDiagonal().array_r).sum()) / matrix.size[0]
+        block = self.constrained(matrix, prune)
+        if self.A is None:
+            self.A = block
+            self.nest = self._nest(pinned=False)
+            if self.rows.floating:
+                uniform = vector(self.comm, np.concatenate([np.zeros(self.size), np.ones_like(self.rows.weights)]))
+                uniform.normalize()
+                null_space = PETSc.NullSpace().create(vectors=[uniform], comm=self.comm)
+                self.nest.setNullSpace(null_space)
+                self.nest.setTransposeNullSpace(null_space)
+        else:
+            structure = PETSc.Mat.Structure
+            block.copy(self.A, structure.DIFFERENT_NONZERO_PATTERN if prune else structure.SAME_NONZERO_PATTERN)
+            block.destroy()
+        self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self.nest.assemble()
+
+    def corner(self, pinned: bool) -> PETSc.Mat:
+        """Zero, but for released moments and, if `pinned`, the one multiplier that fixes a floating pressure."""
+        locks, size = self.rows.locks().tocoo(), len(self.rows.weights)
+        diagonal = np.zeros(size)
+        if pinned and self.rows.floating and size and self.C.owner_range[0] == 0:
+            diagonal[0] = 1
+        index = np.arange(size)
+        entries = -np.r_[locks.data, diagonal], (np.r_[locks.row, index], np.r_[locks.col, index])
+        return local_matrix(self.comm, scipy.sparse.csr_array(entries, shape=locks.shape))
+
+    def _nest(self, pinned: bool) -> PETSc.Mat:
+        return PETSc.Mat().createNest([[self.A, self.Ct], [self.C, self.corner(pinned)]], comm=self.comm)
+
+    def monolithic(self, into: PETSc.Mat | None) -> PETSc.Mat:
+        """The matrix as one nonsingular AIJ, for factorisations."""
+        matrix = self._nest(pinned=True).convert("aij", PETSc.Mat())
+        if into is not None:
+            matrix.copy(into, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.destroy()
+            matrix = into
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        return matrix
+
+    @property
+    def inverse_mass(self) -> PETSc.Vec:
+        """M_L⁻¹, times `node_mass`."""
+        return self._inverse_mass(self.rows)
+
+    @derived
+    def _inverse_mass(self, rows: Rows) -> PETSc.Vec:
+        return vector(self.comm, self.node_mass / self.flow.node_masses(self.flow.dx))
+
+    @property
+    def lumped_schur(self) -> PETSc.Mat:
+        """C M_L⁻¹ Cᵀ, made definite where the rows leave a multiplier open."""
+        return self._lumped_schur(self.rows)
+
+    @derived
+    def _lumped_schur(self, rows: Rows) -> PETSc.Mat:
+        weighted = self.Ct.duplicate(copy=True)
+        weighted.diagonalScale(L=self.inverse_mass)
+        matrix = self.C.matMult(weighted)
+        matrix.axpy(-1.0, self.corner(pinned=True), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
+
+    @cached_property
+    def schur_layout(self) -> PETSc.Mat:
+        """A matrix of the Schur complement's size, for preconditioners that build what they need themselves."""
+        return self.corner(pinned=True)
+
+    def pack(self, momentum: np.ndarray, divergence: np.ndarray, entries: np.ndarray) -> None:
+        """Write residuals into a vector's `entries`, in the scaling of `nest`."""
+        np.multiply(momentum.reshape(-1), 1 / self.stiffness, out=entries[: self.size])
+        np.multiply(divergence, 1 / self.row_size, out=entries[self.size :])
+        self._conditions.zero_constrained(entries[: self.size].reshape(self.shape))
+
+    def unpack(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """Velocity and pressure from a vector of unknowns; the velocity is a view."""
+        entries = x.array_r
+        return entries[: self.size].reshape(self.shape), entries[self.size :] * (self.stiffness / self.row_size)
+
+    def new_vector(self) -> PETSc.Vec:
+        return vector(self.comm, np.zeros(self.size + len(self.rows.weights)))

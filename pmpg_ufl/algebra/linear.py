@@ -1,0 +1,186 @@
+"""One constrained quadratic minimisation, refined until the divergence is small enough."""
+
+import weakref
+from contextlib import nullcontext
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..meshes.geometry import diameter
+from ..rows.divergence import Rows
+from ..support.derived import derived
+from ..support.errors import SolverError
+from ..support.parallel import largest, top_speed
+from .fused import FusedPass
+from .kkt import KKTSystem
+from .preconditioners.augmented import AugmentedLagrangian
+from .statistics import Statistics
+
+MAX_PASSES = 12
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
+
+
+class LinearSolver:
+    """Drives a KSP on the KKT matrix."""
+
+    def __init__(
+        self, kkt: KKTSystem, ksp: PETSc.KSP, options: OptionsManager, tolerance: float, statistics: Statistics
+    ) -> None:
+        self.kkt, self.ksp, self._options, self._statistics = kkt, ksp, options, statistics
+        self._operator: PETSc.Mat = None
+        self._accelerated: PETSc.KSP = None
+        self._is_set_up = False
+        # Monitors and the like need the KSP to be called, and round-off needs the true divergence.
+        given = {key: value for key, value in options.parameters.items() if key.startswith("ksp_")}
+        plain = given == {"ksp_type": "preonly"} and tolerance > 1e-12 and ksp.pc.getType() == "python"
+        context = ksp.pc.getPythonContext() if plain else None
+        self._augmented = context if isinstance(context, AugmentedLagrangian) else None
+        with kkt.flow.at_rest():
+            self._tolerance = tolerance / diameter(kkt.flow.mesh)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, ...]:
+        return tuple(self.kkt.new_vector() for _ in range(3))
+
+    @derived
+    def _allowed(self, rows: Rows) -> np.ndarray:
+        """For a unit speed, the residual that each row may keep, which is never asked to be under its round-off."""
+        return np.maximum(self._tolerance * rows.weights, rows.roundoff)
+
+    @derived
+    def _fused(self, rows: Rows) -> FusedPass | None:
+        return FusedPass.if_possible(self.kkt) if self._augmented else None
+
+    def set_matrix(
+        self, rows: Rows, matrix: PETSc.Mat, sigma: float = 0.0, convection: float = 0.0, rescale: bool = True
+    ) -> None:
+        """Take these rows, and a velocity block that holds the mass and the convection with these weights."""
+        kkt, pc = self.kkt, self.ksp.pc
+        # Under MPI, PETSc frees the matrices that were dropped only when all ranks say so.
+        PETSc.garbage_cleanup(kkt.comm)
+        kkt.sigma, kkt.convection = sigma, convection
+        # Half of the entries are zeros between components, which an iteration would read again and again.
+        kkt.set_matrix(rows, matrix, rescale, prune=sigma > 0 and pc.getType() == "fieldsplit")
+        if pc.getType() in ("fieldsplit", "python", "none"):
+            self._operator = kkt.nest
+        else:
+            self._operator = kkt.monolithic(self._operator)
+        kkt.A.setAttr("system", weakref.ref(kkt))
+        self.ksp.setOperators(kkt.nest, self._operator)
+        if pc.getType() == "fieldsplit" and "pc_fieldsplit_schur_precondition" not in self._options.parameters:
+            ours = str(self._options.parameters.get("fieldsplit_1_pc_python_type")).endswith("schur.LumpedMass")
+            ours = ours and self._options.parameters["fieldsplit_1_pc_type"] == "python"
+            schur = kkt.schur_layout if ours else kkt.lumped_schur
+            schur.stateIncrease()
+            pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, schur)
+            schur.setAttr("system", weakref.ref(kkt))
+        self._is_set_up = False
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, enough: float) -> None:
+        """Solve to the KSP's own tolerance, or only to `enough` if that is looser."""
+        rtol = ksp.rtol
+        ksp.rtol = max(rtol, enough)
+        # Inner solvers read their options when they are first used.
+        with nullcontext() if self._is_set_up else self._options.inserted_options():
+            ksp.solve(b, x)
+        ksp.rtol, self._is_set_up = rtol, True
+        self._statistics.linear_iterations += ksp.its
+        if ksp.reason < 0 and not (
+            ksp is self._accelerated and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        ):
+            raise SolverError(
+                f"The linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, ksp.reason)} after {ksp.its} "
+                "iterations. Check solver_parameters, and that every added term is convex."
+            )
+
+    def _accelerate(self) -> PETSc.KSP:
+        """GMRES round the same preconditioner, for meshes on which plain repetition is slow."""
+        if self.ksp.getType() != "preonly":
+            return self.ksp
+        if self._accelerated is None:
+            self._accelerated = PETSc.KSP().create(self.ksp.comm)
+            self._accelerated.setType("fgmres")
+            self._accelerated.setPC(self.ksp.pc)
+            self._accelerated.setTolerances(rtol=1e-5, max_it=30)
+        return self._accelerated
+
+    def is_divergence_free(self, rows: Rows, u: np.ndarray, slack: float = 1.0) -> bool:
+        return largest(rows.comm, abs(rows.divergence(u)) / self._allowed(rows)) <= slack * top_speed(rows.comm, u)
+
+    def solve(self, force: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The u, with no constrained part, and the p for which A u + Cᵀ p = `force` and C u = `source`."""
+        kkt, (b, x, r) = self.kkt, self._vectors
+        kkt.pack(force, source, b.array_w)
+        size, whole = b.norm(), kkt.new_vector()
+        for passes in range(MAX_PASSES):
+            if b.norm() <= 1e-11 * size:
+                break
+            self._solve(self._accelerate() if passes > 1 else self.ksp, b, x, 0.0)
+            whole.axpy(1.0, x)
+            kkt.nest.mult(x, r)
+            b.axpy(-1.0, r)
+        if not b.norm() <= 1e-8 * size:
+            raise SolverError(f"The adjoint solve stalled at a relative residual of {b.norm() / size:.2g}.")
+        u, p = kkt.unpack(whole)
+        return u.copy(), p
+
+    def _factored(self) -> AugmentedLagrangian | None:
+        """The preconditioner with its factor of the present matrix. If there is none, the KSP is left to say why."""
+        if not self._is_set_up:
+            with self._options.inserted_options():
+                self.ksp.setUp()
+            if self.ksp.pc.getFailedReason():
+                return None
+            self._is_set_up = True
+        return self._augmented
+
+    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+        """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place."""
+        kkt, rows, speed = self.kkt, self.kkt.rows, 0.0
+        fused, allowed = self._fused(rows), self._allowed(rows)
+        for _ in range(3):
+            if fused is None or (augmented := self._factored()) is None:
+                break
+            self._statistics.linear_iterations += 1
+            if (abs(fused(augmented, gradient, u, p)) <= max(speed, abs(u).max()) * allowed).all():
+                rows.normalise(p)
+                return
+            gradient = gradient.reshape(-1) + kkt.stiffness * (kkt.A @ fused.change).array_r
+            speed = max(speed, 1e-4 * fused.change.norm(PETSc.NormType.INFINITY))
+        ksp, previous, (b, x, r) = self.ksp, np.inf, self._vectors
+        kkt.pack(gradient.reshape(-1) + rows.gradient(p), rows.divergence(u), b.array_w)
+        # A flow that is brought to rest has no speed of its own to judge the divergence by.
+        speed = max(speed, top_speed(kkt.comm, u))
+        for passes in range(MAX_PASSES):
+            self._solve(ksp, b, x, 0.01 * speed / previous)
+            du, dp = kkt.unpack(x)
+            u -= du
+            p -= dp
+            if passes == 0:
+                speed = max(speed, top_speed(kkt.comm, u), 1e-4 * b.norm(PETSc.NormType.INFINITY))
+            divergence = rows.divergence(u)
+            excess = largest(kkt.comm, abs(divergence) / allowed)
+            if excess <= speed or not np.isfinite(excess):
+                break
+            if excess > 0.1 * previous:
+                if largest(kkt.comm, abs(divergence) / rows.roundoff) < 1e3 * speed:
+                    break
+                ksp = self._accelerate()
+            previous = excess
+            kkt.nest.mult(x, r)
+            b.axpy(-1.0, r)
+            b.array[kkt.size :] = divergence / kkt.row_size
+        else:
+            worst = largest(kkt.comm, abs(divergence) / rows.weights)
+            raise SolverError(
+                f"The constraints cannot be met: |div u| stays at {worst:.3g}. Either the rows contradict each other "
+                "or the boundary data (as in a closed part of the mesh with a net inflow), or solver_parameters "
+                "do not solve the system."
+            )
+        rows.normalise(p)

@@ -1,0 +1,111 @@
+"""Newton's method on the steady equations."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ..forms.fluids import Fluid
+from ..forms.formulation import Instant
+from ..rows.divergence import Rows
+from ..support.internals import kept_assembly, kept_matrix
+from ..support.sparse import vector
+from .linear import LinearSolver, reason_name
+from .system import System
+
+
+class NewtonFailure(Exception):
+    """Holds PETSc's name for the reason."""
+
+
+class Newton(System):
+    """The forms read the user's `u`, so every call overwrites it."""
+
+    symmetric = False
+
+    def _new_ksp(self) -> PETSc.KSP:
+        self.snes = PETSc.SNES().create(self.flow.comm)
+        self.snes.setOptionsPrefix(self._options.options_prefix)
+        self.snes.setTolerances(rtol=1e-12, stol=1e-9, max_it=25)
+        self.snes.getLineSearch().setType("bt" if isinstance(self.flow.nu, Fluid) else "basic")
+        with self._options.inserted_options():
+            self.snes.setFromOptions()
+        return self.snes.ksp
+
+    @cached_property
+    def _weight(self) -> fd.Constant:
+        return fd.Constant(1.0)
+
+    @cached_property
+    def _form(self) -> ufl.Form:
+        return self.flow.residual(Instant(convection_weight=self._weight))
+
+    @cached_property
+    def _residual(self) -> Callable[[], np.ndarray]:
+        return kept_assembly(self._form)
+
+    @cached_property
+    def _jacobian(self) -> Callable[[], PETSc.Mat]:
+        return kept_matrix(fd.derivative(self._form, self.flow.u))
+
+    def momentum(self, u: np.ndarray, weight: float = 1.0) -> np.ndarray:
+        """The residual without the pressure, with the convection times `weight`."""
+        self.flow.set_velocity(u)
+        self._weight.assign(weight)
+        return self._residual()
+
+    def linearised(
+        self, rows: Rows, u: np.ndarray, weight: float = 1.0, transposed: bool = False, rescale: bool = True
+    ) -> tuple[LinearSolver, PETSc.Mat]:
+        """The linear solver with the Jacobian at `u`, and that matrix."""
+        self.flow.set_velocity(u)
+        self._weight.assign(weight)
+        matrix = self._jacobian().transpose(PETSc.Mat()) if transposed else self._jacobian()
+        convection = (-weight if transposed else weight) * (self.flow.convection is not None)
+        linear = self.linear_solver(rows.released)
+        linear.set_matrix(rows, matrix, convection=convection, rescale=rescale)
+        return linear, matrix
+
+    def solve(
+        self, rows: Rows, values: np.ndarray, guess: tuple[np.ndarray, np.ndarray], weight: float, patient: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
+        conditions, linear = self.flow.conditions, self.linearised(rows, guess[0], weight)[0]
+        kkt, snes = linear.kkt, self.snes
+
+        def unpacked(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+            u, p = kkt.unpack(x)
+            u = u.copy()
+            u[conditions.nodes] += conditions.mismatch(u, values)
+            return u, p
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+            u, p = unpacked(x)
+            kkt.pack(self.momentum(u, weight).reshape(-1) + rows.gradient(p), rows.divergence(u), out.array_w)
+
+        def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+            if snes.its > 0:
+                self.linearised(rows, unpacked(x)[0], weight, rescale=False)
+            self.statistics.factorisations += 1
+
+        x = vector(kkt.comm, np.concatenate([guess[0].ravel(), guess[1] * (kkt.row_size / kkt.stiffness)]))
+        snes.setFunction(residual, kkt.new_vector())
+        snes.setJacobian(jacobian, *linear.ksp.getOperators())
+        given = self._options.parameters
+        if "snes_atol" not in given:
+            snes.setTolerances(atol=1e-15 * x.norm())
+        if "snes_rtol" not in given:
+            # A stage on the way is only a starting point for the next.
+            snes.setTolerances(rtol=1e-12 if weight == 1 else 0.2)
+        if "snes_divergence_tolerance" not in given:
+            snes.setDivergenceTolerance(1e3 if patient else 1.5)
+        with self._options.inserted_options():
+            snes.solve(None, x)
+        self.statistics.newton_iterations += snes.its
+        self.statistics.linear_iterations += snes.getLinearSolveIterations()
+        if snes.reason < 0:
+            raise NewtonFailure(reason_name(PETSc.SNES.ConvergedReason, snes.reason))
+        return unpacked(x)

@@ -1,0 +1,1 @@
+"""The Python preconditioners that the presets name."""

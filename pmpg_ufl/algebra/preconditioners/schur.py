@@ -1,0 +1,170 @@
+"""Preconditioners for the Schur complement C A⁻¹ Cᵀ, built on L = C M_L⁻¹ Cᵀ."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from scipy.sparse import csgraph
+
+from ...forms.constraints import TaylorHood
+from ...meshes.cells import cell_nodes
+from ...meshes.reference import reference_nodes
+from ...rows.moments import Moments
+from ...support.sparse import local_matrix, own_block, submatrix_rows, vector, without_zeros
+from ..kkt import KKTSystem
+from .base import Preconditioner
+
+
+class LumpedMass(Preconditioner):
+    """For a time step: σ L⁻¹ + ν W⁻¹ (Cahouet and Chabard), with W the rows' weights.
+
+    Plain multigrid fails on L, which has two families of slow modes. So L⁻¹ is a sum: each cell's own block, and
+    multigrid on continuous Q1 for the smooth pressures. The mixed moments add the chequered ones. In a steady solve,
+    convection of the smooth pressures takes the place of σ (Kay, Loghin and Wathen).
+    """
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        kkt: KKTSystem = pc.getOperators()[1].getAttr("system")()
+        flow, rows = kkt.flow, kkt.rows
+        self._corrections: list[tuple[PETSc.Mat, PETSc.Mat, Callable, float, PETSc.Vec, PETSc.Vec]] = []
+        inertia = kkt.sigma * kkt.node_mass / kkt.stiffness
+        nu = fd.assemble(flow.constraint.integral(flow.space, fd.TestFunction(rows.space), flow.viscosity))
+        local = scipy.sparse.diags_array(nu.dat.data_ro.ravel() / rows.weights**2 * kkt.row_size**2 / kkt.stiffness)
+        if rows.moments is None:
+            smooth, L = local_matrix(kkt.comm, scipy.sparse.eye_array(len(rows.weights))), kkt.lumped_schur
+            space = rows.space if isinstance(flow.constraint, TaylorHood) else None
+        else:
+            weights = 1 / (kkt.A if kkt.sigma else _transport(kkt)).getDiagonal().array_r
+            if kkt.sigma:
+                local = local + 0.8 * inertia * _inverse_cell_blocks(kkt, rows.moments, kkt.inverse_mass.array_r)
+            else:
+                local = _inverse_cell_blocks(kkt, rows.moments, weights)
+            space = fd.FunctionSpace(flow.mesh, "Q", 1)
+            hats = fd.assemble(fd.interpolate(fd.TrialFunction(space), rows.space), mat_type="aij").petscmat
+            smooth = hats.transpose(PETSc.Mat())
+            L = _gram(smooth.matMult(kkt.C), kkt.inverse_mass.array_r)
+            L.axpy(-1.0, kkt.schur_layout.ptap(hats))
+            for prefix, chosen, seen, weight in _families(kkt, rows.moments):
+                restriction, matrix = _mixed_problem(kkt, rows.moments, chosen, weights * seen)
+                self._correct(pc, prefix, restriction, restriction, matrix, weight)
+        if kkt.sigma:
+            self._correct(pc, "lumped_", smooth, smooth, L, inertia)
+        elif space is not None and kkt.convection:
+            self._correct(pc, "lumped_", _carried(kkt, space).matMult(smooth), smooth, L, kkt.node_mass / kkt.stiffness)
+        self._local = local_matrix(kkt.comm, -local)
+
+    def _correct(
+        self, pc: PETSc.PC, prefix: str, down: PETSc.Mat, up: PETSc.Mat, matrix: PETSc.Mat, weight: float
+    ) -> None:
+        """Add `weight` × `up`ᵀ `matrix`⁻¹ `down`."""
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.inner.pop(prefix, None)
+        if matrix.size[0]:
+            self._corrections.append((down, up, self.inverse(pc, prefix, matrix), weight, *matrix.createVecs()))
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._local.mult(r, x)
+        for down, up, solve, weight, coarse, correction in self._corrections:
+            down.mult(r, coarse)
+            solve(coarse, correction)
+            correction.scale(-weight)
+            up.multTransposeAdd(correction, x, x)
+
+
+def _transport(kkt: KKTSystem) -> PETSc.Mat:
+    """The matrix that `Transport` has built, or else A."""
+    return kkt.A.getAttr("transport") or kkt.A
+
+
+def _carried(kkt: KKTSystem, space: Any) -> PETSc.Mat:
+    """N M_L⁻¹, with N the convection of a continuous pressure, and a Robin condition where the flow enters."""
+    flow, p, q = kkt.flow, fd.TrialFunction(space), fd.TestFunction(space)
+    wind = fd.Constant(kkt.convection) * flow.u
+    entering = fd.min_value(fd.dot(wind, fd.FacetNormal(flow.mesh)), 0)
+    matrix = fd.assemble(fd.dot(wind, fd.grad(p)) * q * flow.dx - entering * p * q * flow.ds, mat_type="aij").petscmat
+    matrix.diagonalScale(R=vector(kkt.comm, 1 / fd.assemble(q * flow.dx).dat.data_ro))
+    return matrix
+
+
+def _gram(rows: PETSc.Mat, weights: np.ndarray) -> PETSc.Mat:
+    """`rows` diag(`weights`) `rows`ᵀ. The rows are overwritten."""
+    rows.diagonalScale(R=vector(rows.comm.tompi4py(), np.sqrt(abs(weights))))
+    rows = without_zeros(rows)
+    return rows.matMult(rows.transpose(PETSc.Mat()))
+
+
+def _inverse_cell_blocks(kkt: KKTSystem, moments: Moments, weights: np.ndarray) -> scipy.sparse.csr_array:
+    """Of C diag(`weights`) Cᵀ, without forming the rest of it."""
+    scaled = kkt.C.duplicate(copy=True)
+    scaled.diagonalScale(R=vector(kkt.comm, np.sqrt(abs(weights))))
+    rows = scipy.sparse.csr_array(scaled.getValuesCSR()[::-1], shape=(scaled.local_size[0], scaled.size[1]))
+    scaled.destroy()
+    parts = [rows[nodes] for nodes in moments.cells.T]
+    i, j = np.broadcast_arrays(moments.cells[:, :, None], moments.cells[:, None, :])
+    blocks = -own_block(kkt.schur_layout)[i.ravel(), j.ravel()].reshape(i.shape) if len(i) else np.zeros(i.shape)
+    for a, b in itertools.combinations_with_replacement(range(len(parts)), 2):
+        blocks[:, a, b] = blocks[:, b, a] = blocks[:, a, b] + parts[a].multiply(parts[b]).sum(axis=1)
+    return moments.in_cells(np.linalg.inv(blocks), np.arange(len(blocks)))
+
+
+def _families(kkt: KKTSystem, moments: Moments) -> list[tuple[str, np.ndarray, Any, float]]:
+    """The mixed moments that are solved together: their options' prefix, the velocities that they see, a weight."""
+    V = kkt.flow.space
+    if V.value_size == 2:
+        return [("mixed_", moments.mixed, 1.0, 1.0)]
+    # Seen from the faces alone, ξη obeys a plain Laplacian in each layer of cells. Its own operator defeats multigrid.
+    on_faces = np.zeros(V.node_set.total_size, bool)
+    on_faces[cell_nodes(V)] = (abs(reference_nodes(V) - 0.5) < 0.499).sum(axis=1) >= 2
+    highest = np.arange(len(moments.mixed)) == len(moments.mixed) - 1
+    return [
+        ("mixed_", moments.mixed & ~highest, on_faces[: V.node_set.size].repeat(3), 0.5),
+        ("highest_", highest, 1.0, 0.5),
+    ]
+
+
+def _mixed_problem(
+    kkt: KKTSystem, moments: Moments, chosen: np.ndarray, weights: np.ndarray
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """The restriction Z to these moments, signed so that their slow modes are smooth, and Z C diag(`weights`) Cᵀ Zᵀ."""
+    enforced = np.flatnonzero(np.repeat(kkt.rows.released.reasons == 0, chosen.sum()))
+    restriction = submatrix_rows(local_matrix(kkt.comm, moments.of_every_cell(chosen)), enforced)
+    matrix = _gram(restriction.matMult(kkt.C), weights)
+    matrix.setDiagonal(vector(kkt.comm, (1 + 1e-10) * matrix.getDiagonal().array_r))
+    signs = _signs(own_block(matrix))
+    if kkt.comm.size > 1:
+        signs = _signs_across_ranks(matrix, signs)
+    flip = vector(kkt.comm, signs)
+    matrix.diagonalScale(flip, flip)
+    restriction.diagonalScale(L=flip)
+    return restriction, matrix
+
+
+def _signs_across_ranks(matrix: PETSc.Mat, signs: np.ndarray) -> np.ndarray:
+    """Flip each rank's strongly connected pieces, such as the layers of a block, to suit their neighbours."""
+    comm, block = matrix.comm.tompi4py(), abs(own_block(matrix))
+    scale = scipy.sparse.diags_array(block.diagonal() ** -0.5)
+    count, piece = csgraph.connected_components(scale @ block @ scale > 0.1) if len(signs) else (0, np.zeros(0, int))
+    # Small pieces have no slow modes. They count as one, so that what is gathered does not grow with the mesh.
+    count, piece = min(count, 200), np.minimum(np.argsort(np.argsort(-np.bincount(piece), kind="stable"))[piece], 199)
+    pieces = scipy.sparse.csr_array((signs, (np.arange(len(signs)), piece)), shape=(len(signs), count))
+    coupling = matrix.ptap(local_matrix(comm, pieces))
+    mine = scipy.sparse.csr_array(coupling.getValuesCSR()[::-1], shape=(count, coupling.size[1]))
+    return signs * _signs(scipy.sparse.vstack(comm.allgather(mine), format="csr"))[coupling.owner_range[0] + piece]
+
+
+def _signs(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    """±1 for each row, such that the couplings along a tree of the strongest ones become negative."""
+    size = matrix.shape[0]
+    if not size:
+        return np.ones(0)
+    tree = csgraph.minimum_spanning_tree(-abs(scipy.sparse.triu(matrix, 1))).tocoo()
+    i, j = tree.row, tree.col
+    flip = size * (matrix[i, j] > 0) if len(i) else i
+    # Two copies of the graph, one for each sign, in which a flip crosses over.
+    links = np.ones(2 * len(i)), (np.r_[i, i + size], np.r_[j + flip, j + size - flip])
+    labels = csgraph.connected_components(scipy.sparse.csr_array(links, shape=(2 * size,) * 2), directed=False)[1]
+    return np.where(labels[:size] < labels[size:], 1.0, -1.0)

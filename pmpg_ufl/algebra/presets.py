@@ -1,0 +1,100 @@
+"""Named sets of PETSc options, and how a user's options combine with them."""
+
+import math
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsctools import flatten_parameters
+
+from ..support.cholesky import factorisation
+from ..support.errors import InputError
+
+_AUGMENTED, _SCHUR, _VELOCITY = (
+    f"{__package__}.preconditioners.{name}." for name in ("augmented", "schur", "velocity")
+)
+
+
+def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}
+
+
+def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+    if not pointwise:
+        # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
+        return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(not steady, serial=False)
+    krylov = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60} if steady else {"ksp_type": "preonly"}
+    return (
+        krylov
+        | {"pc_type": "python", "pc_python_type": _AUGMENTED + "AugmentedLagrangian"}
+        | _prefixed("augmented_", factorisation(not steady, serial))
+    )
+
+
+def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+    multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+    local = {"pc_type": "icc"} if serial else {"pc_type": "asm", "sub_pc_type": "icc"}
+    if steady:
+        smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
+    velocity = {"pc_type": "python", "pc_python_type": _VELOCITY + ("Transport" if steady else "Diffusion")}
+    velocity |= _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother)) | _prefixed(
+        "local_", local
+    )
+    schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("lumped_", multigrid)
+    schur |= _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02}) | _prefixed(
+        "highest_", factorisation(True, serial)
+    )
+    return {
+        "ksp_type": "fgmres",
+        # Newton's method makes up for a loose solve.
+        "ksp_rtol": 1e-4 if steady else 1e-8,
+        "ksp_gmres_restart": 200,
+        "ksp_max_it": 1000,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "upper",
+        **_prefixed("fieldsplit_0_", {"ksp_type": "preonly"} | velocity),
+        **_prefixed("fieldsplit_1_", {"ksp_type": "preonly", "pc_type": "python"} | schur),
+    }
+
+
+PRESETS = {"direct": _direct, "fieldsplit": _fieldsplit}
+
+
+def memory(comm: MPI.Intracomm) -> float:
+    """The bytes that all the ranks' machines have together, within any container's limit."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        with suppress(OSError, ValueError):
+            sizes.append(int(limit.read_text()))
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), min(sizes)))).values())
+
+
+def default(unknowns: int, dim: int, steady: bool, available: float) -> str:
+    """ "direct", unless its factor would take over half of the memory."""
+    # Nested dissection fills in this many entries on a square or a cube. Two copies of 8 bytes are held for a time.
+    entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
+    return "direct" if 16 * (1 + steady) * entries < available / 2 else "fieldsplit"
+
+
+def resolve(given: Any, default: str, steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+    """Flat PETSc options. A dict overrides its `"preset"`, or stands alone if it picks a `pc_type` and no preset."""
+    if given is None or isinstance(given, str):
+        given = {"preset": default if given is None else given}
+    if not isinstance(given, Mapping):
+        raise InputError(f"solver_parameters must be one of {list(PRESETS)} or a dict of PETSc options, not {given!r}.")
+    options = flatten_parameters(dict(given))
+    if options.pop("mat_type", "nest") not in ("nest", "aij", "baij"):
+        raise InputError("The KKT system is assembled: mat_type must be 'nest' or 'aij'.")
+    if "preset" not in options and "pc_type" in options:
+        if options["pc_type"] in ("lu", "cholesky"):
+            return {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200} | options
+        return {"ksp_rtol": 1e-8} | options
+    name = options.pop("preset", default)
+    if name not in PRESETS:
+        raise InputError(f"There is no solver preset {name!r}. Choose from {list(PRESETS)}, or pass PETSc options.")
+    return PRESETS[name](steady, pointwise, serial) | options

@@ -1,0 +1,48 @@
+"""The discrete system of one formulation: its rows, and the linear solver that suits them."""
+
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..forms.formulation import Formulation
+from ..rows.divergence import Divergence
+from ..rows.release import ReleasedCells
+from ..support.derived import derived, latest
+from .kkt import KKTSystem
+from .linear import LinearSolver
+from .options import petsc_errors
+from .statistics import Statistics
+
+
+class System:
+    #: Whether the velocity block is symmetric, as that of a minimisation is.
+    symmetric = True
+
+    def __init__(
+        self,
+        flow: Formulation,
+        divergence: Divergence,
+        options: OptionsManager,
+        tolerance: float,
+        statistics: Statistics,
+    ) -> None:
+        self.flow, self.divergence, self.statistics = flow, divergence, statistics
+        self._options, self._tolerance = options, tolerance
+
+    @derived
+    def linear_solver(self, released: ReleasedCells) -> LinearSolver:
+        """Other releases give the matrices another pattern, which a preconditioner cannot take up."""
+        with petsc_errors():
+            ksp = self._new_ksp()
+        kkt = KKTSystem(self.flow, self.symmetric)
+        return LinearSolver(kkt, ksp, self._options, self._tolerance, self.statistics)
+
+    @property
+    def latest(self) -> LinearSolver | None:
+        return latest(self.linear_solver)
+
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.flow.comm)
+        ksp.setOptionsPrefix(self._options.options_prefix)
+        with self._options.inserted_options():
+            ksp.setFromOptions()
+        return ksp

@@ -1,0 +1,51 @@
+"""The Python variables that a user's function reads, which become part of the UFL that it returns."""
+
+import dis
+from contextlib import suppress
+from functools import lru_cache, partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import ufl
+
+# A longer list or array holds records rather than parameters, and would be slow to look through at every step.
+_LONGEST = 64
+_OPAQUE = (str, type, ModuleType, ufl.core.expr.Expr, ufl.Form)
+
+
+@lru_cache(maxsize=256)
+def _names(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The global variables that some code reads, and all the names that it might read as attributes."""
+    inner = [_names(item) for item in code.co_consts if isinstance(item, CodeType)]
+    own = tuple(step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    return sum((names for names, _ in inner), own), sum((names for _, names in inner), code.co_names)
+
+
+def captured(item: Any, attributes: tuple[str, ...] | None = None, depth: int = 4) -> list[Any]:
+    """`item`, and what it reaches: through closures, globals, short containers and these attributes, or else all."""
+    if item is None or not depth or isinstance(item, _OPAQUE):
+        return [item]
+    reached: list[Any] = []
+    if isinstance(item, (FunctionType, MethodType)):
+        function = getattr(item, "__func__", item)
+        if not isinstance(function, FunctionType) or str(function.__module__).startswith(
+            ("pmpg_ufl.", "ufl.", "firedrake.")
+        ):
+            return [item]
+        variables, attributes = _names(function.__code__)
+        reached = [getattr(item, "__self__", None), *map(function.__globals__.get, variables)]
+        reached += function.__defaults__ or ()
+        for cell in function.__closure__ or ():
+            # A variable that has no value yet raises.
+            with suppress(ValueError):
+                reached.append(cell.cell_contents)
+    elif isinstance(item, partial):
+        reached = [item.func, *item.args, *item.keywords.values()]
+    elif isinstance(item, np.ndarray):
+        return [item, *(item.ravel().tolist() if item.size <= _LONGEST else ())]
+    elif isinstance(item, (dict, list, tuple)):
+        reached = list(item.values() if isinstance(item, dict) else item) if len(item) <= _LONGEST else []
+    elif own := getattr(item, "__dict__", None):
+        reached = list(own.values()) if attributes is None else [own[name] for name in attributes if name in own]
+    return [item, *(found for other in reached for found in captured(other, attributes, depth - 1))]

@@ -1,0 +1,194 @@
+"""A flow's equations as they stand at one moment, which is all that a solver sees of a problem."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from ..boundaries.motion import Motion
+from ..boundaries.nodal import NodalConditions
+from ..meshes.cells import degree_of
+from ..meshes.geometry import cell_volumes, diameter
+from ..meshes.markers import Markers
+from ..support.derived import Inputs, Snapshot, derived
+from ..support.errors import InputError, positive
+from ..support.internals import writer
+from ..support.parallel import largest, smallest, total
+from . import terms
+from .constraints import Constraint
+from .fluids import Fluid
+
+
+@dataclass(frozen=True)
+class Instant:
+    """How a solver sees the acceleration: a(v) = rate + sigma (v − u). The default is a steady state."""
+
+    rate: Any = None
+    sigma: Any = 1.0
+    convection_weight: Any = 1.0
+    #: Whether the inertia term is integrated at the nodes, which makes the mass matrix diagonal.
+    lumped: bool = False
+
+
+STEADY = Instant()
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """The UFL of a `FlowProblem`, with its functions called. Only the values of its `inputs` can change."""
+
+    u: fd.Function
+    t: Any
+    #: The unknown in `potentials`, which stand beside the inertia term.
+    v: fd.Function
+    potentials: dict[str, ufl.Form]
+    convection: Any
+    body_force: Any
+    loads: list[tuple[Any, Markers]]
+    nu: Any
+    #: Added in quadrature to a fluid's shear rate. The steady solver lowers it to zero in stages.
+    rate_floor: fd.Constant
+    #: The viscosity and the viscous stress that `u` has, eddies included.
+    viscosity: Any
+    viscous_stress: Any
+    stress: str
+    #: Whether the convection is (u·∇)u, and whether a step's matrix is one scalar matrix for each component.
+    advective: bool
+    componentwise: bool
+    dx: ufl.Measure
+    ds: ufl.Measure
+    constraint: Constraint
+    conditions: NodalConditions
+    motion: Motion | None
+    #: The coordinates that it was made for; with `motion`, the first ones.
+    geometry: Snapshot
+
+    @cached_property
+    def space(self) -> Any:
+        return self.u.function_space()
+
+    @cached_property
+    def mesh(self) -> fd.MeshGeometry:
+        return self.space.mesh()
+
+    @cached_property
+    def comm(self) -> Any:
+        return self.mesh.comm
+
+    @cached_property
+    def dim(self) -> int:
+        return len(self.u)
+
+    @cached_property
+    def degree(self) -> int:
+        return degree_of(self.u)
+
+    @property
+    def nodal_dx(self) -> ufl.Measure:
+        return fd.dx(domain=self.mesh, scheme="KMV", degree=self.degree)
+
+    @cached_property
+    def set_velocity(self) -> Callable[[Any], None]:
+        return writer(self.u)
+
+    @cached_property
+    def set_time(self) -> Callable[[Any], None]:
+        return writer(self.t)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """Everything that a force or an indicator reads."""
+        parts = self.functional(self.u, Instant(self.u)), self.viscosity, *(traction for traction, _ in self.loads)
+        return Inputs(self.comm, self.u, self.t, self.mesh.coordinates, *parts)
+
+    def imbalance(self, v: Any, instant: Instant = STEADY) -> Any:
+        """a(v) + N − f."""
+        result = instant.sigma * (v - self.u)
+        if instant.rate is not None:
+            result += instant.rate
+        if self.convection is not None:
+            result += instant.convection_weight * self.convection
+        if self.motion is not None:
+            # The nodes see the acceleration of a point that moves with the mesh.
+            result -= terms.convection(self.u, self.motion.velocity)
+        return result if self.body_force is None else result - self.body_force
+
+    def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
+        """(1 / 2σ) ∫ |a(v) + N − f|² dx, plus the potentials."""
+        inertia = terms.inertia(self.imbalance(v, instant), instant.sigma)
+        potentials = (fd.replace(form, {self.v: v}) for form in self.potentials.values())
+        return sum(potentials, inertia * (self.nodal_dx if instant.lumped else self.dx))
+
+    def gradient(self, v: fd.Function, instant: Instant = STEADY) -> ufl.Form:
+        """The functional's derivative at `v`."""
+        return expand_derivatives(fd.derivative(self.functional(v, instant), v))
+
+    def residual(self, instant: Instant = STEADY) -> ufl.Form:
+        """The functional's gradient at v = u: the momentum balance without the constraint forces."""
+        return fd.replace(self.gradient(self.v, instant), {self.v: self.u})
+
+    def hessian(self, instant: Instant) -> ufl.Form:
+        """The functional's second derivative at v = u: the symmetric matrix of a time step."""
+        return self._second_derivative(self.functional(self.v, instant))
+
+    def stiffness(self) -> ufl.Form:
+        """The same without the inertia term."""
+        return self._second_derivative(sum(self.potentials.values()))
+
+    def _second_derivative(self, form: ufl.Form) -> ufl.Form:
+        return fd.replace(expand_derivatives(fd.derivative(fd.derivative(form, self.v), self.v)), {self.v: self.u})
+
+    def scalar_space(self) -> Any:
+        """The space of one velocity component, whose nodes are numbered as the velocity's are."""
+        return fd.FunctionSpace(self.mesh, self.space.ufl_element().sub_elements[0])
+
+    def node_masses(self, dx: ufl.Measure) -> np.ndarray:
+        """The integral of each owned node's shape function, once for each component."""
+        return fd.assemble(fd.TestFunction(self.scalar_space()) * dx).dat.data_ro[:, None].repeat(self.dim, axis=1)
+
+    def at_rest(self) -> AbstractContextManager:
+        """Within this, a moving mesh has its first coordinates."""
+        return nullcontext() if self.motion is None else self.motion.at_rest()
+
+    @cached_property
+    @no_annotations
+    def width(self) -> float:
+        """The hydraulic diameter: a square's side, or twice a long channel's height."""
+        with self.at_rest():
+            volume, area = total(self.comm, cell_volumes(self.mesh).sum()), fd.assemble(fd.Constant(1.0) * self.ds)
+            return float(min(2 * self.dim * volume / area if area else np.inf, diameter(self.mesh)))
+
+    def check_velocity(self) -> None:
+        if not np.isfinite(largest(self.comm, abs(self.u.dat.data_ro))):
+            raise InputError("The starting velocity u holds NaN or infinite values.")
+
+    def viscosity_range(self, rate: float = 1.0) -> tuple[float, float]:
+        """The least and greatest ν now, which must be positive. For a `Fluid`, its ν at this shear rate."""
+        return self._viscosity_range(self._nu_inputs.snapshot(), rate if isinstance(self.nu, Fluid) else None)
+
+    @cached_property
+    def _nu_inputs(self) -> Inputs:
+        return Inputs(self.comm, self.nu.viscosity(1.0) if isinstance(self.nu, Fluid) else self.nu)
+
+    @derived
+    @no_annotations
+    def _viscosity_range(self, values: Snapshot, rate: float) -> tuple[float, float]:
+        if isinstance(self.nu, Fluid):
+            return (self.nu.viscosity_at(rate),) * 2
+        if not ufl.domain.extract_domains(self.nu):
+            return (positive("The viscosity nu", self.nu),) * 2
+        points = fd.FunctionSpace(self.mesh, "DQ", self.degree, variant="spectral")
+        at_points = fd.Function(points).interpolate(self.nu).dat.data_ro
+        low, high = smallest(self.comm, at_points), largest(self.comm, at_points)
+        if not (np.isfinite(low) and np.isfinite(high)):
+            raise InputError("The viscosity nu must be finite, but it is NaN or infinite in some cells.")
+        if low <= 0:
+            raise InputError(f"The viscosity nu must be positive everywhere, but it falls to {low:g}.")
+        return low, high

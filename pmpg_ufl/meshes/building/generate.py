@@ -1,0 +1,178 @@
+"""Making quadrilateral meshes with Gmsh."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ...support.errors import InputError, count, positive
+from .build import build_mesh
+from .extract import Refusal, extract
+
+Size = float | Callable[[float, float], float]
+#: Gmsh makes no physical group with tag 0, so this tag stands for it.
+ZERO_TAG = 2**30
+
+
+@dataclass(frozen=True)
+class Circle:
+    """A circle: a hole for `polygon_mesh`, and for `curve_mesh` the map of points onto it."""
+
+    centre: tuple[float, float]
+    radius: float
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The nearest points on the circle, or in 3D on the cylinder along z."""
+        offsets = points[:, :2] - self.centre
+        nearest = self.centre + self.radius * offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+        return np.column_stack([nearest, points[:, 2:]])
+
+
+@contextmanager
+def _new_model() -> Iterator[Any]:
+    """An empty Gmsh model, which leaves a session of the user's own as it was."""
+    import gmsh
+
+    ours = not gmsh.isInitialized()
+    if ours:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.RecombinationAlgorithm": 1, "Mesh.Smoothing": 1}
+    options |= {"Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.SubdivisionAlgorithm": 0, "Mesh.MeshSizeFromPoints": 1}
+    options |= {"Mesh.MeshSizeFactor": 1}
+    previous, theirs = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in options}
+    views = set(gmsh.view.getTags())
+    gmsh.model.add("pmpg_ufl")
+    try:
+        for name, value in options.items():
+            gmsh.option.setNumber(name, value)
+        yield gmsh
+    finally:
+        if ours:
+            gmsh.finalize()
+        else:
+            for view in set(gmsh.view.getTags()) - views:
+                gmsh.view.remove(view)
+            gmsh.model.remove()
+            gmsh.model.setCurrent(previous)
+            for name, number in theirs.items():
+                gmsh.option.setNumber(name, number)
+
+
+def generate_mesh(
+    geometry: Callable[[Any], Any], size: Size | None = None, degree: int = 1, comm: MPI.Comm = fd.COMM_WORLD
+) -> fd.MeshGeometry:
+    """Mesh the plane geometry that `geometry(gmsh)` draws, with quadrilaterals of this geometric `degree`.
+
+    `size` is the cell size, as a number or a function of x and y. Without it, the geometry's own sizes hold.
+    """
+    degree = count("degree", degree)
+    if size is not None and not callable(size):
+        size = positive("size", size)
+
+    def source() -> dict[str, np.ndarray]:
+        with _new_model() as gmsh:
+            geometry(gmsh)
+            gmsh.model.geo.synchronize()
+            gmsh.model.occ.synchronize()
+            if gmsh.model.getDimension() != 2:
+                raise Refusal("generate_mesh needs a plane surface. Mesh a solid with Gmsh, and use read_mesh.")
+            _mesh(gmsh, size)
+            gmsh.model.mesh.setOrder(degree)
+            arrays = extract(gmsh, to_quads=True)
+        for tags in (arrays["facet_tags"], arrays["cell_tags"]):
+            tags[tags == ZERO_TAG] = 0
+        return arrays | {"names": np.array(str(arrays["names"]).replace(f'"{ZERO_TAG}":', '"0":'))}
+
+    return build_mesh(source, "the geometry", comm)
+
+
+def _mesh(gmsh: Any, size: Size | None) -> None:
+    errors: list[Exception] = []
+
+    def size_at(dim: int, tag: int, x: float, y: float, z: float, own: float) -> float:
+        # An exception cannot cross Gmsh's C code.
+        try:
+            return 1e22 if errors else positive(f"The size at ({x:g}, {y:g})", size(x, y) if callable(size) else size)
+        except Exception as error:
+            errors.append(error)
+            return 1e22
+
+    if size is not None:
+        gmsh.model.mesh.setSizeCallback(size_at)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", not callable(size))
+    # The second algorithm leaves no triangle, but cannot mesh every outline. The last try is split into quadrilaterals.
+    quadrilaterals = [gmsh.model.mesh.getElementType("Quadrangle", 1)]
+    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    for algorithm, coarsening in ((1, 1), (3, 1), (1, 2)):
+        gmsh.option.setNumber("Mesh.RecombinationAlgorithm", algorithm)
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * coarsening)
+        gmsh.model.mesh.clear()
+        try:
+            gmsh.model.mesh.generate(2)
+        except Exception as error:
+            if algorithm == 3:
+                continue
+            errors.append(Refusal(f"Gmsh cannot mesh it: {error}"))
+        if errors:
+            raise errors[0]
+        if list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
+            break
+    if coarsening > 1 and list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
+        gmsh.model.mesh.refine()
+
+
+def polygon_mesh(
+    corners: Sequence[Sequence[float]],
+    sides: Sequence[str],
+    size: Size,
+    holes: dict[str, Circle] | None = None,
+    degree: int | None = None,
+    comm: MPI.Comm = fd.COMM_WORLD,
+) -> fd.MeshGeometry:
+    """A polygon whose side from `corners[i]` to the next corner is named `sides[i]`, with named round `holes`.
+
+    Cells are curved, of degree 2, where there are holes, unless `degree` says otherwise.
+    """
+    from matplotlib.path import Path
+
+    circles = holes or {}
+    if len(corners) < 3 or len(sides) != len(corners):
+        raise InputError(
+            f"A polygon needs 3 corners or more, and a name for each side: got {len(corners)} and {len(sides)}."
+        )
+    for name, circle in circles.items():
+        angles = np.linspace(0, 2 * np.pi, 360)
+        rim = circle.centre + positive("radius", circle.radius) * np.column_stack([np.cos(angles), np.sin(angles)])
+        others = [other for other in circles.values() if other is not circle]
+        touches = any(math.dist(circle.centre, other.centre) <= circle.radius + other.radius for other in others)
+        if touches or not Path(corners).contains_points(rim).all():
+            raise InputError(f"The hole {name!r} must lie inside the polygon, clear of the other holes.")
+
+    def geometry(gmsh: Any) -> None:
+        gmsh.option.setNumber("Mesh.Smoothing", 5)
+        geo = gmsh.model.geo
+        groups: dict[str, list[int]] = {name: [] for name in [*sides, *circles]}
+        points = [geo.addPoint(x, y, 0) for x, y in corners]
+        lines = [geo.addLine(a, b) for a, b in zip(points, points[1:] + points[:1], strict=True)]
+        loops = [geo.addCurveLoop(lines)]
+        for name, line in zip(sides, lines, strict=True):
+            groups[name].append(line)
+        for name, circle in circles.items():
+            (x, y), r = circle.centre, circle.radius
+            centre, *rim = (
+                geo.addPoint(x + r * i, y + r * j, 0) for i, j in ((0, 0), (1, 0), (0, 1), (-1, 0), (0, -1))
+            )
+            arcs = [geo.addCircleArc(a, centre, b) for a, b in zip(rim, rim[1:] + rim[:1], strict=True)]
+            groups[name] += arcs
+            loops.append(geo.addCurveLoop(arcs))
+        geo.addPlaneSurface(loops)
+        geo.synchronize()
+        for tag, (name, curves) in enumerate(groups.items(), start=1):
+            gmsh.model.addPhysicalGroup(1, curves, tag, name)
+
+    return generate_mesh(geometry, size, (2 if circles else 1) if degree is None else degree, comm)

@@ -1,0 +1,221 @@
+"""From PIV files to one `xarray.Dataset`."""
+
+import glob
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ...meshes.geometry import point_text
+from ...support.errors import InputError, positive
+from ...support.progress import progress_bar
+from . import arrays, tables, vc7
+from .record import MAX_VECTORS, Record, Unreadable, check_size, zero_filled
+from .units import UNSTATED, to_si
+
+Paths = str | os.PathLike | Iterable[str | os.PathLike]
+_KINDS = {"x": "length", "y": "length", "u": "velocity", "v": "velocity", "w": "velocity", "t": "time"}
+
+
+def read_piv(
+    path_or_paths: Paths,
+    dt: float | None = None,
+    scale: float | None = None,
+    pulse: float | None = None,
+    units: Sequence[str] | None = None,
+    columns: Sequence[str] | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """The vectors of one file, a list of files or a glob pattern: `u` and `v` over (t, y, x), NaN where invalid.
+
+    `dt` is the time between frames. `scale` is the metres in a pixel, and `pulse` the seconds between the two
+    exposures. `units`, such as `("mm", "m/s")`, stands in for those that a file leaves out. `columns` names every
+    column of a text file. Points that form no grid give `u` and `v` over (t, point).
+    """
+    dt, scale, pulse = (
+        None if value is None else positive(name, value)
+        for name, value in (("dt", dt), ("scale", scale), ("pulse", pulse))
+    )
+    if units is not None and (isinstance(units, str) or len(units) != 2):
+        raise InputError(f"units must be those of length and velocity, such as ('mm', 'm/s'), not {units!r}.")
+    paths, records = listed(path_or_paths), list[Record]()
+    for path in progress_bar(paths, "reading", progress and len(paths) > 1):
+        try:
+            record = _read(path, columns.split(",") if isinstance(columns, str) else columns)
+            records.append(tidied(record, units, scale, pulse))
+            check_size(len(paths) if record.velocity.shape[1] == 1 else 1, *record.velocity.shape[1:])
+        except Unreadable as cause:
+            raise InputError(f"Cannot read '{path}': {cause}") from None
+        _require_alike(records[0], record, paths[0], path)
+    if (size := sum(record.velocity[0].size for record in records)) > MAX_VECTORS:
+        raise InputError(f"These files hold {size:,} vectors, and the size limit is {MAX_VECTORS:,}.")
+    if dt is not None:
+        _warn_of_gaps(paths)
+    return dataset(records, dt)
+
+
+def listed(given: Paths) -> list[Path]:
+    try:
+        items = [os.fspath(item) for item in ([given] if isinstance(given, (str, os.PathLike)) else given)]
+    except TypeError:
+        raise InputError(f"read_piv takes a path or a list of paths, not {given!r}.") from None
+    paths = [Path(name) for item in items for name in ([item] if os.path.exists(item) else glob.glob(item) or [item])]
+    if not paths:
+        raise InputError("No files were given.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("A file is given twice.")
+    # A point is a decimal one in a time: t0.25 comes before t0.5, and run1.2 before run1.10.
+    decimal = any(re.search(r"(?<![\d.])0\.\d|(^|[\W_])t(ime)?[=_]?\d+\.\d", path.stem) for path in paths)
+    number = r"(\d+(?:\.\d+)?)" if decimal else r"(\d+)"
+    return sorted(
+        paths, key=lambda path: [float(p) if n % 2 else p.lower() for n, p in enumerate(re.split(number, str(path)))]
+    )
+
+
+def _warn_of_gaps(paths: list[Path]) -> None:
+    numbers = [re.findall(r"\d+", path.name) for path in paths]
+    if len(paths) < 3 or len(set(map(len, numbers))) > 1:
+        return
+    varying = [steps for column in zip(*numbers, strict=True) if (steps := np.diff(np.array(column, float))).any()]
+    if len(varying) == 1 and (varying[0] > 0).all() and np.ptp(varying[0]):
+        after = paths[int(varying[0].argmax())].name
+        warnings.warn(f"The files' numbers jump after '{after}', but dt spaces all frames evenly.", stacklevel=3)
+
+
+def _read(path: Path, columns: Sequence[str] | None) -> Record:
+    try:
+        with path.open("rb") as stream:
+            head = stream.read(64)
+    except OSError as error:
+        cure = f" Give its files, as in '{path / '*.txt'}'." if path.is_dir() else ""
+        raise Unreadable(f"{error.strerror}.{cure}") from None
+    if head.startswith(b"MATLAB 7.3"):
+        raise Unreadable("it is a MATLAB 7.3 file. Save it again with save(..., '-v7').")
+    if head.startswith((b"\x93NUMPY", b"\x80")):
+        raise Unreadable("it is a bare array or a pickle. Save x, y, u and v by name, with numpy.savez.")
+    binary = {
+        ".npz": (head.startswith(b"PK"), lambda: arrays.read_npz(path)),
+        "NetCDF": (head.startswith((b"CDF\x01", b"CDF\x02")), lambda: arrays.read_netcdf(path, "scipy")),
+        "NetCDF-4": (head.startswith(b"\x89HDF"), lambda: arrays.read_netcdf(path, "h5netcdf")),
+        "MATLAB": (head.startswith(b"MATLAB 5"), lambda: arrays.read_mat(path)),
+        "DaVis": (vc7.is_vc7(head), lambda: vc7.read_vc7(path, head)),
+    }
+    for name, (matches, read) in binary.items():
+        if matches:
+            try:
+                return read()
+            except Unreadable:
+                raise
+            except Exception as error:
+                raise Unreadable(f"this {name} file is truncated or damaged ({error}).") from error
+    return tables.read_text(path.read_bytes(), columns)
+
+
+def tidied(
+    record: Record, units: Sequence[str] | None = None, scale: float | None = None, pulse: float | None = None
+) -> Record:
+    """The record in SI, on ascending axes, with NaN for every invalid vector. It is changed in place."""
+    if record.velocity.ndim == 4:
+        for axis, name in ((3, "x"), (2, "y")):
+            values = getattr(record, name)
+            order = np.argsort(values)
+            if not (np.diff(values[order]) > 0).all() or not np.isfinite(values).all():
+                raise Unreadable(f"its axis {name} has a value twice, or one that is not finite.")
+            if (np.diff(order) != 1).any():
+                setattr(record, name, values[order])
+                record.velocity = record.velocity.take(order, axis)
+    for frame in record.velocity.swapaxes(0, 1):
+        bad = ~np.isfinite(frame[:2]).all(axis=0)
+        if record.zeros != "valid":
+            bad |= zero_filled(frame) if record.zeros == "either" else (frame == 0).all(axis=0)
+        frame[:, bad] = np.nan
+
+    factors, names = {}, {}
+    given = dict(zip(("length", "velocity"), units or (), strict=False))
+    for role in [*"xyuvw"[: 2 + len(record.velocity)], "t"]:
+        kind, stated = _KINDS[role], record.units.get(role, "")
+        found = to_si(stated, kind)
+        if kind in given and (found is None or found[1] == UNSTATED):
+            found = to_si(stated := given[kind], kind)
+        elif kind in given and found != to_si(given[kind], kind):
+            raise Unreadable(f"it states {role} in {stated}, and `units` says {given[kind]}.")
+        if found is None:
+            raise Unreadable(f"the unit {stated!r} of {role} is not known as a {kind}. Give `units`.")
+        factors[role], names[role] = found
+    if names["x"] != names["y"] or names["u"] != names["v"]:
+        raise Unreadable(f"its two axes have units that cannot be matched: {record.units}.")
+    length, (above, _, below) = names["x"], names["u"].partition("/")
+    if scale is not None:
+        if length == above == "m":
+            raise Unreadable("it is calibrated already, so it takes no scale.")
+        for role in factors.keys() - {"t"}:
+            factors[role] *= 1.0 if (length if role in "xy" else above) == "m" else scale
+        length, above, below = "m", "m", below or "frame"
+    if pulse is not None:
+        if below == "s":
+            raise Unreadable("its velocities are per second already, so it takes no pulse.")
+        factors |= {role: factors[role] / pulse for role in factors if role in "uvw"}
+        below = "s"
+    record.x, record.y = record.x * factors["x"], record.y * factors["y"]
+    for component, role in zip(record.velocity, "uvw", strict=False):
+        component *= factors[role]
+    record.t = None if record.t is None else record.t * factors["t"]
+    record.units = {"x": length, "u": UNSTATED if above == UNSTATED else f"{above}/{below}", "t": names["t"]}
+    return record
+
+
+def _require_alike(first: Record, other: Record, first_path: Path, path: Path) -> None:
+    def grid(record: Record) -> str:
+        size = " by ".join(map(str, record.velocity.shape[:1:-1]))
+        low, high = (point_text([end(record.x), end(record.y)]) for end in (np.min, np.max))
+        return f"{size} points from {low} to {high}"
+
+    if [first.units[role] for role in "xu"] != [other.units[role] for role in "xu"]:
+        raise InputError(
+            f"The frames have different units: {first.units} in '{first_path}', {other.units} in '{path}'."
+        )
+    tolerance = 1e-5 * max(np.ptp(first.x), np.ptp(first.y))
+    if (
+        first.velocity[:, 0].shape != other.velocity[:, 0].shape
+        or max(abs(first.x - other.x).max(), abs(first.y - other.y).max()) > tolerance
+    ):
+        raise InputError(
+            f"The frames are on different grids, or one is truncated: '{first_path}' has {grid(first)}, and '{path}' "
+            f"has {grid(other)}."
+        )
+
+
+def dataset(records: list[Record], dt: float | None = None) -> xr.Dataset:
+    """Tidied records as one series. The list is emptied as it is copied, so that the series is in memory once."""
+    first, count = records[0], sum(record.velocity.shape[1] for record in records)
+    velocity_unit = first.units["u"]
+    t, time_unit = np.arange(float(count)), "unknown"
+    stamps = [record.t for record in records if record.t is not None]
+    if len(stamps) == len(records) and np.isfinite(times := np.concatenate(stamps)).all() and len(set(times)) == count:
+        t, time_unit = times, first.units["t"]
+    slots, t = np.argsort(np.argsort(t)), np.sort(t)
+    if dt is not None:
+        t, time_unit = dt * np.arange(count), velocity_unit.partition("/")[2] or UNSTATED
+    velocity = first.velocity
+    if len(records) > 1 or (np.diff(slots) != 1).any():
+        velocity, done = np.empty((len(velocity), count, *velocity.shape[2:])), 0
+        while records:
+            part = records.pop(0).velocity
+            velocity[:, slots[done : done + part.shape[1]]] = part
+            done += part.shape[1]
+    x_dim, y_dim = ("x", "y") if velocity.ndim == 4 else ("point", "point")
+    dims, length = tuple(dict.fromkeys(("t", y_dim, x_dim))), {"units": first.units["x"]}
+    return xr.Dataset(
+        {name: (dims, values, {"units": velocity_unit}) for name, values in zip("uvw", velocity, strict=False)},
+        {"t": ("t", t, {"units": time_unit}), "y": (y_dim, first.y, length), "x": (x_dim, first.x, length)},
+        {
+            "length_unit": first.units["x"],
+            "velocity_unit": velocity_unit,
+            "time_unit": time_unit,
+            "format": first.format,
+        },
+    )

@@ -1,0 +1,133 @@
+"""The divergence rows C, with dependent moments released."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..boundaries.nodal import NodalConditions
+from ..forms.constraints import Constraint, GaussPoints
+from ..meshes.cells import cell_count
+from ..support.derived import derived, latest
+from ..support.fields import function_of
+from ..support.internals import kept_assembly, kept_matrix
+from ..support.parallel import largest, total
+from ..support.sparse import Product, local_matrix, squared, submatrix_rows
+from .moments import Moments
+from .release import ReleasedCells, ReleaseSearch
+
+
+class Divergence:
+    """Makes the `Rows` of one constraint under one set of conditions."""
+
+    def __init__(self, conditions: NodalConditions, constraint: Constraint) -> None:
+        V = conditions.space
+        self.conditions, self.constraint, self.space = conditions, constraint, constraint.space(V)
+        q = fd.TestFunction(self.space)
+        self._assemble = kept_matrix(constraint.integral(V, q, -fd.div(fd.TrialFunction(V))))
+        self._assemble_weights = kept_assembly(constraint.integral(V, q, 1))
+        matrix, weights = self._unreleased(conditions.shape)
+        push = Product(matrix, transpose=True)(np.ones_like(weights)).reshape(conditions.free.shape).copy()
+        conditions.zero_constrained(push)
+        #: Whether a uniform pressure has no effect, as in a closed domain.
+        self.floating = largest(conditions.comm, abs(push)) < 1e-9 * matrix.norm(PETSc.NormType.INFINITY)
+        self.moments = Moments(self.space) if isinstance(constraint, GaussPoints) else None
+        self._search = None if self.moments is None else ReleaseSearch(conditions, self.moments)
+        self._none = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
+
+    def rows(self, values: np.ndarray, earlier: ReleasedCells | None = None) -> "Rows":
+        """The rows on the present mesh, for these boundary values and after a run's `earlier` releases."""
+        matrix, weights = self._unreleased(self.conditions.shape)
+        return self._rows(matrix, weights, self._search(matrix, values, earlier) if self._search else self._none)
+
+    def stored_rows(self, reasons: np.ndarray) -> "Rows":
+        """The rows with a checkpoint's releases, and any more that these conditions need."""
+        matrix, weights = self._unreleased(self.conditions.shape)
+        return self._rows(matrix, weights, self._search.completed(matrix, reasons) if self._search else self._none)
+
+    @property
+    def latest(self) -> "Rows":
+        return latest(self._rows)
+
+    @derived
+    def _unreleased(self, shape: np.ndarray | None) -> tuple[PETSc.Mat, np.ndarray]:
+        # The next shape is assembled into the same matrix, which earlier rows must not see.
+        matrix = self._assemble() if shape is None else self._assemble().duplicate(copy=True)
+        return matrix, self._assemble_weights().ravel().copy()
+
+    @derived
+    def _rows(self, matrix: PETSc.Mat, weights: np.ndarray, released: ReleasedCells) -> "Rows":
+        return Rows(self, self._enforced(released).matMult(matrix) if released.report else matrix, weights, released)
+
+    @derived
+    def _enforced(self, released: ReleasedCells) -> PETSc.Mat:
+        """The projection that takes the released moments out of the rows."""
+        assert self.moments is not None
+        mixed = self.moments.in_cells(self.moments.mixed_part, released.cells)
+        return local_matrix(self.conditions.comm, scipy.sparse.eye_array(mixed.shape[0]) - mixed)
+
+
+class Rows:
+    """`matrix @ u / weights` is −div u at the enforced points, on one shape of the mesh. It never changes."""
+
+    def __init__(self, source: Divergence, matrix: PETSc.Mat, weights: np.ndarray, released: ReleasedCells) -> None:
+        self.matrix, self.weights, self.released = matrix, weights, released
+        self.space, self.moments, self.floating = source.space, source.moments, source.floating
+        self._conditions, self._constraint, self.comm = source.conditions, source.constraint, source.conditions.comm
+        self.volume = total(self.comm, weights.sum())
+        #: C u and Cᵀ p.
+        self.divergence, self.gradient = Product(matrix), Product(matrix, transpose=True)
+
+    @cached_property
+    def roundoff(self) -> np.ndarray:
+        """The round-off in each row of C u, for a unit speed."""
+        return 4 * np.finfo(float).eps * np.sqrt(Product(squared(self.matrix))(np.ones(self.matrix.local_size[1])))
+
+    def boundary_gradient(self, p: np.ndarray) -> np.ndarray:
+        """Cᵀ p at the constrained nodes."""
+        dofs = self._conditions.dofs
+        # The small matrix pays only if it serves more than one step.
+        return self._boundary_rows(p).reshape(dofs.shape) if self._conditions.shape is None else self.gradient(p)[dofs]
+
+    @cached_property
+    def _boundary_rows(self) -> Product:
+        return Product(submatrix_rows(self.matrix.transpose(PETSc.Mat()), self._conditions.dofs.ravel()))
+
+    def locks(self) -> scipy.sparse.csr_array:
+        """The local block that keeps the multipliers of released moments at zero."""
+        if self.moments is None:
+            return scipy.sparse.csr_array((len(self.weights),) * 2)
+        return self.moments.in_cells(self.moments.lock, self.released.cells)
+
+    def remove_released(self, p: np.ndarray) -> None:
+        """Remove, in place, the multipliers of the released moments."""
+        if self.moments is not None and len(self.released.cells):
+            self.moments.remove_mixed(p, self.released.cells)
+
+    def normalise(self, p: np.ndarray) -> None:
+        """Remove, in place, the parts of the multipliers that no row determines."""
+        self.remove_released(p)
+        if self.floating:
+            p -= total(self.comm, self.weights @ p) / self.volume
+
+    def pressure(self, multipliers: np.ndarray) -> fd.Function:
+        """The multipliers as a field, without the chequered pattern that a jump in the data spreads through them."""
+        field = function_of(self.space, multipliers)
+        if self.moments is not None and self.released.at_jump:
+            self.moments.remove_mixed(field.dat.data, slice(None))
+            self.normalise(field.dat.data)
+        pressure = self._constraint.pressure(self._conditions.space, field)
+        pressure.rename("pressure")
+        return pressure
+
+    def pressure_transposed(self, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `normalise` followed by `pressure`."""
+        weights = weights.copy()
+        if self.floating:
+            weights -= total(self.comm, weights.sum()) / self.volume * self.weights
+        if self.moments is not None:
+            nodes = self.moments.cells[slice(None) if self.released.at_jump else self.released.cells]
+            weights[nodes] -= weights[nodes] @ self.moments.mixed_part.T
+        return weights

@@ -1,0 +1,63 @@
+"""Finding the cells at which the tangential boundary data jump."""
+
+import itertools
+
+import firedrake as fd
+import numpy as np
+
+from ..boundaries.nodal import NodalConditions
+from ..meshes.cells import cell_nodes, degree_of
+from ..meshes.geometry import node_positions
+from ..meshes.markers import everywhere, nodes_on
+from ..meshes.reference import node_grid
+from ..support.internals import add_up_halos
+from ..support.parallel import anywhere, top_speed
+
+
+class BoundaryLines:
+    """The lines of nodes that cross the facets on which the tangential velocity is given."""
+
+    def __init__(self, conditions: NodalConditions) -> None:
+        V, self._conditions = conditions.space, conditions
+        dim, cells = V.value_size, cell_nodes(V)
+        self._field, self._sums = fd.Function(V), fd.Function(fd.FunctionSpace(V.mesh(), "Q", degree_of(V)))
+        fixed = self._with_halos(conditions.fixed).astype(bool)
+        positions = node_positions(V)
+        found = []
+        closed_facets = np.zeros(len(cells), int)
+        for axis, side in itertools.product(range(dim), (0, -1)):
+            facet = node_grid(V).take(side, axis=axis)
+            closed = np.flatnonzero(fixed[cells[:, facet.ravel()]].any(axis=2).all(axis=1))
+            closed_facets[closed] += 1
+            for line in [facet] if dim == 2 else [*facet[1:-1], *facet.T[1:-1]]:
+                nodes = cells[closed][:, line]
+                tangent = positions[nodes[:, -1]] - positions[nodes[:, 0]]
+                tangent /= np.maximum(np.linalg.norm(tangent, axis=1, keepdims=True), np.finfo(float).tiny)
+                stuck = np.linalg.norm(tangent * ~fixed[nodes].all(axis=1), axis=1) < 0.5
+                found.append((nodes[stuck], closed[stuck], tangent[stuck]))
+        self._lines, self._owners, self._tangents = map(np.concatenate, zip(*found, strict=True))
+        self.in_corner = closed_facets > 1
+        outer = nodes_on(V, everywhere(V.mesh()))
+        self.has_open_facet = anywhere(
+            conditions.comm, not np.isin(outer[outer < V.node_set.size], conditions.nodes).all()
+        )
+
+    def _with_halos(self, values: np.ndarray) -> np.ndarray:
+        self._field.dat.data[self._conditions.nodes] = values
+        return self._field.dat.data_ro_with_halos
+
+    def cells_at_jumps(self, values: np.ndarray) -> np.ndarray:
+        """Cells where the tangential data change far more between two nodes than on either side of them."""
+        lines = self._lines
+        steps = np.diff(self._with_halos(values)[lines], axis=1)
+        sizes = np.linalg.norm(steps, axis=2)
+        sums = self._sums.dat.data_with_halos
+        sums[lines] = 0
+        np.add.at(sums, lines[:, :-1], sizes)
+        np.add.at(sums, lines[:, 1:], sizes)
+        add_up_halos(self._sums)
+        sums = self._sums.dat.data_ro_with_halos[lines]
+        beside = sums[:, :-1] + sums[:, 1:] - 2 * sizes
+        along = abs(np.einsum("lsx,lx->ls", steps, self._tangents))
+        floor = 1e-6 * top_speed(self._conditions.comm, values)
+        return self._owners[(along > 3 * beside + floor).any(axis=1)]

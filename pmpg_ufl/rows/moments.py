@@ -1,0 +1,49 @@
+"""A cell's point rows, recombined into moments of div v."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.polynomial import legendre
+
+from ..meshes.cells import cell_nodes, degree_of
+from ..meshes.reference import reference_nodes
+from ..support.sparse import scatter_blocks
+
+
+class Moments:
+    """Tensor products of L_0 … L_(k−2) and L′_k, with L the Legendre polynomials; for Q2, of 1 and ξ.
+
+    L′_k is orthogonal to every velocity that vanishes at both ends of the cell. So the `mixed` modes, which have it
+    along two axes or more, see only the cell's edges, and can cancel between cells.
+    """
+
+    def __init__(self, space: Any) -> None:
+        self.cells, self._size = cell_nodes(space), space.node_set.size
+        points = 2 * reference_nodes(space) - 1
+        degree, dim = degree_of(space) + 1, points.shape[1]
+        line = legendre.legvander(points, degree - 1)
+        line[..., -1] = legendre.Legendre.basis(degree).deriv()(points)
+        orders = np.array(list(itertools.product(range(degree), repeat=dim)))
+        modes = np.prod([line[:, axis, orders[:, axis]] for axis in range(dim)], axis=0).T
+        self.modes = modes / np.linalg.norm(modes, axis=1, keepdims=True)
+        self.mixed = (orders == degree - 1).sum(axis=1) > 1
+        dual = np.linalg.inv(self.modes)[:, self.mixed]
+        #: Picks the mixed moments out of a cell's rows; its transpose picks the mixed modes out of its pressure.
+        self.mixed_part = dual @ self.modes[self.mixed]
+        self.lock = dual @ np.linalg.pinv(dual)
+
+    def of_every_cell(self, chosen: Any) -> scipy.sparse.csr_array:
+        """The map from the owned rows to the `chosen` moments, cell after cell."""
+        modes = self.modes[chosen]
+        numbers = np.arange(len(self.cells) * len(modes)).reshape(-1, len(modes))
+        return scatter_blocks(modes, numbers, self.cells, (numbers.size, self._size))
+
+    def in_cells(self, block: np.ndarray, chosen: np.ndarray) -> scipy.sparse.csr_array:
+        """A matrix on the owned rows, with `block` in the `chosen` cells."""
+        return scatter_blocks(block, self.cells[chosen], self.cells[chosen], (self._size,) * 2)
+
+    def remove_mixed(self, p: np.ndarray, chosen: Any) -> None:
+        nodes = self.cells[chosen]
+        p[nodes] -= p[nodes] @ self.mixed_part

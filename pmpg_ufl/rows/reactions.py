@@ -1,0 +1,149 @@
+"""From the multipliers of the boundary constraints to the load on one boundary."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..forms.formulation import Formulation
+from ..meshes.cells import cell_nodes
+from ..meshes.geometry import node_positions
+from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets
+from ..meshes.reference import node_grid
+from ..support.derived import derived
+from ..support.fields import function_of
+from ..support.internals import kept_assembly, writer
+from ..support.parallel import anywhere
+from ..support.sparse import Product, submatrix_rows
+
+
+def _given_traction(flow: Formulation) -> Any:
+    return sum(on_facets(flow.mesh, markers) * g for g, markers in flow.loads)
+
+
+class _Integral:
+    """A 1-form, compiled when it is first needed."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.form = form
+
+    @cached_property
+    def assemble(self) -> Callable[[], np.ndarray]:
+        return kept_assembly(self.form)
+
+    def dot(self, weights: np.ndarray, nodes: np.ndarray) -> ufl.Form:
+        """The sum of its entries at `nodes` with these weights, as a 0-form."""
+        return fd.action(self.form, function_of(self.form.arguments()[0].function_space(), weights, nodes=nodes))
+
+
+class BoundaryLoad:
+    """The forces of the fluid on one boundary, at its owned `nodes`. Its forms read the present `u` and data."""
+
+    def __init__(self, flow: Formulation, where: Markers) -> None:
+        V, mesh, conditions = flow.space, flow.mesh, flow.conditions
+        self._flow, nodes = flow, nodes_on(V, where)
+        self.nodes = np.unique(nodes[nodes < V.node_set.size])
+        _, self._mine, self._slots = np.intersect1d(self.nodes, conditions.nodes, return_indices=True)
+        others = tuple(sorted({m for i in range(flow.dim) for m in conditions.constraining(i)} - set(where), key=str))
+        meets = (
+            EVERYWHERE not in where and others and anywhere(mesh.comm, np.isin(self.nodes, nodes_on(V, others)).any())
+        )
+        self.split = _CornerSplit(flow, where) if meets else None
+
+        def reaction_to(traction: Any) -> ufl.Form:
+            return -on_facets(mesh, where) * fd.dot(traction, fd.TestFunction(V)) * flow.ds
+
+        def transposed_stress() -> ufl.Form:
+            """ν ∇uᵀ n, which the Laplacian form leaves out. As div u = 0, derivatives along the boundary give it."""
+            gradient, n = fd.grad(flow.u), fd.FacetNormal(mesh)
+            along = gradient - fd.outer(fd.dot(gradient, n), n)
+            return reaction_to(flow.nu * (fd.dot(n, along) - fd.tr(along) * n))
+
+        self._given = [_Integral(reaction_to(_given_traction(flow)))] if flow.loads else []
+        self._sliding = [_Integral(transposed_stress())] if flow.stress == "laplacian" else []
+
+    def __call__(self, reactions: np.ndarray, pressure: Callable[[], fd.Function], shift: Any = None) -> np.ndarray:
+        """The force at each of `nodes`, given that at each constrained node. `shift` stands for a mesh's motion."""
+        flow, forces = self._flow, np.zeros((len(self.nodes), self._flow.dim))
+        forces[self._mine] = (reactions if self.split is None else self.split(reactions, pressure(), shift))[
+            self._slots
+        ]
+        slides = self._sliding and anywhere(flow.comm, flow.u.dat.data_ro[self.nodes].any())
+        for integral in self._given + self._sliding if slides else self._given:
+            forces += integral.assemble()[self.nodes]
+        return forces
+
+    def transposed(self, weights: np.ndarray) -> tuple[np.ndarray, list[ufl.Form]]:
+        """`weights`·forces, as weights of the reactions plus 0-forms in `u`, the data and `split.pressure`."""
+        by_reactions = np.zeros(self._flow.conditions.fixed.shape)
+        by_reactions[self._slots] = weights[self._mine]
+        forms = [integral.dot(weights, self.nodes) for integral in self._given + self._sliding]
+        if self.split is None:
+            return by_reactions, forms
+        by_reactions, stresses = self.split.transposed(by_reactions)
+        return by_reactions, forms + stresses
+
+    @derived
+    def positions(self, shift: Any) -> np.ndarray:
+        return node_positions(self._flow.space)[self.nodes]
+
+
+class _CornerSplit:
+    """One boundary's part of the reactions, where it shares nodes with another.
+
+    A corner node belongs to two boundaries. Its reaction is split by integrating the stress over each one's facets,
+    and the small remainder by area. The remainder is first lumped onto the vertices, which cancels the ripple of the
+    chequered mode. The parts add up to the whole.
+    """
+
+    def __init__(self, flow: Formulation, where: Markers) -> None:
+        V, mesh, dim = flow.space, flow.mesh, flow.dim
+        self._nodes = nodes = flow.conditions.nodes
+        self.pressure = fd.Function(flow.constraint.pressure_space(V))
+        w, n = fd.TestFunction(V), fd.FacetNormal(mesh)
+        tests = fd.as_vector([on_facets(mesh, flow.conditions.constraining(i)) * w[i] for i in range(dim)])
+        push = self.pressure * n - fd.dot(flow.viscous_stress, n)
+        if flow.loads:
+            push += _given_traction(flow)
+        sides = on_facets(mesh, where), on_facets(mesh, everywhere(mesh))
+        self._stresses = [_Integral(side * fd.dot(push, tests) * flow.ds) for side in sides]
+        self._areas = [kept_assembly(side * sum(tests) * flow.ds) for side in sides]
+        self._is_mine = np.isin(nodes, nodes_on(V, where))[:, None] * np.ones(dim)
+
+        linear = fd.VectorFunctionSpace(mesh, "Q", 1)
+        hats = fd.assemble(fd.interpolate(fd.TrialFunction(linear), V), mat_type="aij").petscmat
+        hats = submatrix_rows(hats, flow.conditions.dofs.ravel())
+        self._lump, self._spread, self._corners = Product(hats, transpose=True), Product(hats), linear.node_set.size
+        vertex = np.full(V.node_set.total_size, -1)
+        corners = node_grid(V)[np.ix_(*[[0, -1]] * dim)].ravel()
+        vertex[cell_nodes(V)[:, corners]] = cell_nodes(linear)[:, node_grid(linear).ravel()]
+        self._at_vertex = np.flatnonzero(vertex[nodes] >= 0)
+        self._vertices = vertex[nodes[self._at_vertex]]
+
+    @derived
+    def _fraction(self, shift: Any) -> np.ndarray:
+        """This boundary's share of each node's area. A node with none is on an inner wall, or is constrained alone."""
+        mine, whole = (assemble()[self._nodes] for assemble in self._areas)
+        return np.divide(mine, whole, out=self._is_mine.copy(), where=whole > 0)
+
+    def __call__(self, reactions: np.ndarray, pressure: fd.Function, shift: Any) -> np.ndarray:
+        writer(self.pressure)(pressure.dat.data_ro)
+        mine, whole = (integral.assemble()[self._nodes] for integral in self._stresses)
+        fraction, rest = self._fraction(shift), reactions - whole
+        part = fraction * rest
+        lumped, counted = (self._lump(values).reshape(-1, rest.shape[1])[self._vertices] for values in (rest, part))
+        part[self._at_vertex] += fraction[self._at_vertex] * lumped - counted
+        return mine + part
+
+    def transposed(self, weights: np.ndarray) -> tuple[np.ndarray, list[ufl.Form]]:
+        def spread(values: np.ndarray) -> np.ndarray:
+            at_vertices = np.zeros((self._corners, values.shape[1]))
+            at_vertices[self._vertices] = values[self._at_vertex]
+            return self._spread(at_vertices).reshape(values.shape).copy()
+
+        fraction, (mine, whole) = self._fraction(None), self._stresses
+        by_rest = fraction * (weights - spread(weights)) + spread(fraction * weights)
+        return by_rest, [mine.dot(weights, self._nodes), whole.dot(-by_rest, self._nodes)]

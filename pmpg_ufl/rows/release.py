@@ -1,0 +1,124 @@
+"""Finding the cells whose point rows depend, or almost depend, on the others.
+
+The culprit is always a cell's highest mixed moment of div v (ξη for Q2). On a grid these moments add up to a
+boundary term, so the data fix their sum, and a jump in the data acts as a source that pollutes the whole flow.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..boundaries.nodal import NodalConditions
+from ..meshes.geometry import cell_centres, skew, with_neighbours
+from ..support.derived import derived, same_or_new
+from ..support.parallel import anywhere, total
+from ..support.sparse import Product, local_matrix, squared, submatrix_rows, vector
+from .jumps import BoundaryLines
+from .moments import Moments
+from .weak_modes import anchor_cells, weakest_mode
+
+JUMP, DEPENDENT = 1, 2
+REASONS = {JUMP: "the boundary data jump", DEPENDENT: "the rows are dependent"}
+
+
+@dataclass(frozen=True)
+class Release:
+    """A cell in which the highest mixed moment of div v is left free. Its mass balance still holds."""
+
+    centre: tuple[float, ...]
+    reason: str
+
+
+class ReleasedCells:
+    """`reasons` holds, for each owned cell, 0 or why it is released. `report` lists those of all ranks."""
+
+    def __init__(self, conditions: NodalConditions, reasons: np.ndarray) -> None:
+        self.reasons, self.cells = reasons, np.flatnonzero(reasons)
+        pairs = zip(cell_centres(conditions.space.mesh())[self.cells].tolist(), reasons[self.cells], strict=True)
+        mine = [Release(tuple(centre), REASONS[reason]) for centre, reason in pairs]
+        self.report = sorted(itertools.chain(*conditions.comm.allgather(mine)), key=lambda release: release.centre)
+        self.at_jump = any(release.reason == REASONS[JUMP] for release in self.report)
+
+
+class ReleaseSearch:
+    """Chooses the cells to release, from the data, the mesh and the earlier steps of the same run alone."""
+
+    def __init__(self, conditions: NodalConditions, moments: Moments) -> None:
+        self._conditions, self._moments, self._lines = conditions, moments, BoundaryLines(conditions)
+        self._mesh, self._comm = conditions.space.mesh(), conditions.comm
+        self._profile = np.zeros(conditions.fixed.shape)
+        self._seeds: np.ndarray | None = None
+        self._reasons: np.ndarray | None = None
+
+    def __call__(self, rows: PETSc.Mat, values: np.ndarray, earlier: ReleasedCells | None) -> ReleasedCells:
+        """The cells for these unreleased rows and boundary values.
+
+        A jump stays released for the rest of a run, so that data which pass through zero cost no factorisation.
+        """
+        jumps = self._jumps(self._reference_profile(values))
+        if earlier is not None and self._covers(earlier, jumps):
+            return earlier
+        seeds = np.zeros(len(self._moments.cells), int) if earlier is None else JUMP * (earlier.reasons == JUMP)
+        # The singular pressure leaves some of the mode beside a jump, and only parallelograms ignore it.
+        seeds[with_neighbours(self._mesh, jumps) if skew(self._mesh) > 0.01 else jumps] = JUMP
+        return self.completed(rows, seeds)
+
+    def completed(self, rows: PETSc.Mat, reasons: np.ndarray) -> ReleasedCells:
+        """These cells, and those whose rows are still dependent."""
+        self._seeds = same_or_new(self._comm, self._seeds, reasons)
+        self._reasons = same_or_new(self._comm, self._reasons, self._with_dependent(rows, self._seeds))
+        return self._released(self._reasons)
+
+    @derived
+    def _released(self, reasons: np.ndarray) -> ReleasedCells:
+        return ReleasedCells(self._conditions, reasons)
+
+    @derived
+    def _reference_profile(self, values: np.ndarray) -> np.ndarray:
+        """Earlier values of which these are a multiple, and so jump at the same places, or else these."""
+        old = self._profile
+        products = total(self._comm, np.array([np.vdot(values, values), np.vdot(old, old), np.vdot(values, old)]))
+        if not products[2] ** 2 > (1 - 1e-13) * products[0] * products[1]:
+            self._profile = values
+        return self._profile
+
+    @derived
+    def _jumps(self, values: np.ndarray) -> np.ndarray:
+        return self._lines.cells_at_jumps(values)
+
+    @derived
+    def _covers(self, released: ReleasedCells, jumps: np.ndarray) -> bool:
+        return not anywhere(self._comm, (released.reasons[jumps] != JUMP).any())
+
+    @derived
+    def _with_dependent(self, matrix: PETSc.Mat, seeds: np.ndarray) -> np.ndarray:
+        """Release cells while some mode is weaker than releasing one cell would leave it."""
+        comm, moments, free = self._comm, self._moments, self._conditions.free
+        reasons, cells, dim = seeds.copy(), len(seeds), free.shape[1]
+        # In the plane there is one such mode, and an open facet or a released cell already anchors it.
+        if dim == 2 and (self._lines.has_open_facet or anywhere(comm, reasons.any())):
+            return reasons
+        if dim == 3:
+            # Each layer of a block has its own modes; the cells along the block's edges anchor them all.
+            reasons[self._lines.in_corner & (reasons == 0)] = DEPENDENT
+        # Cell means are left out: they are independent but for the uniform pressure, which `floating` covers.
+        # In 3D every layer that is still loose shows in the highest moment, which is cheap to search.
+        chosen = slice(1 if dim == 2 else -1, None)
+        count = len(moments.modes[chosen])
+        rows = local_matrix(comm, moments.of_every_cell(chosen)).matMult(matrix)
+        sizes = vector(comm, np.sqrt(Product(squared(rows))(free)))
+        sizes.reciprocal()
+        rows.diagonalScale(sizes, vector(comm, free))
+        threshold = 0.01 / total(comm, cells) ** (2 - 2 / dim)
+        for _ in range(64):
+            active = np.flatnonzero(~((reasons > 0)[:, None] & moments.mixed[chosen]))
+            mode = weakest_mode(submatrix_rows(rows, active), threshold, factored=dim == 3)
+            if mode is None:
+                break
+            amplitude = np.sqrt(np.bincount(active // count, mode**2, cells))
+            amplitude[reasons > 0] = 0
+            anchors = anchor_cells(self._mesh, amplitude)
+            reasons[anchors[reasons[anchors] == 0]] = DEPENDENT
+        return reasons

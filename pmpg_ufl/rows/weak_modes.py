@@ -1,0 +1,54 @@
+"""Finding combinations of rows that vanish, or almost do, and the cells that anchor them."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..meshes.geometry import cell_centres, cell_map
+from ..meshes.reference import lattice
+from ..support.cholesky import factorisation
+from ..support.parallel import gathered, largest
+
+
+def weakest_mode(rows: PETSc.Mat, threshold: float, factored: bool) -> np.ndarray | None:
+    """The combination of these unit rows that comes closest to vanishing, if its square is under `threshold`."""
+    if not rows.size[0]:
+        return None
+    columns = rows.transpose(PETSc.Mat())
+    gram = rows.matMult(columns) if factored else PETSc.Mat().createNormal(columns)
+    gram.shift(max(1e-3 * threshold, 1e-14))
+    ksp = PETSc.KSP().create(rows.comm)
+    ksp.setOperators(gram)
+    ksp.setTolerances(rtol=1e-4, divtol=1e30, max_it=20000)
+    options = (
+        {"ksp_type": "preonly"} | factorisation(True, rows.comm.size == 1)
+        if factored
+        else {"ksp_type": "cg", "pc_type": "none"}
+    )
+    manager = OptionsManager(options, "pmpg_release_")
+    manager.set_from_options(ksp)
+    mode, source = gram.createVecs()
+    mode.array_w[:] = np.random.default_rng(rows.comm.rank).standard_normal(mode.local_size)
+    for _ in range(2):
+        mode.normalize()
+        mode.copy(source)
+        with manager.inserted_options():
+            ksp.solve(source, mode)
+    return mode.array_r.copy() if mode.dot(source) < threshold * mode.dot(mode) else None
+
+
+def anchor_cells(mesh: fd.MeshGeometry, amplitude: np.ndarray) -> np.ndarray:
+    """One outermost cell among those where a mode is strong, the same for any partition.
+
+    In 3D, the cells on the three axes through it, which cross all the layers of a grid.
+    """
+    comm, centres = mesh.comm, cell_centres(mesh)
+    # In 3D each loose layer has an amplitude of its own, by chance.
+    strong = amplitude > (0.1 if centres.shape[1] == 2 else 1e-3) * largest(comm, amplitude)
+    score = np.where(strong, -centres @ np.pi ** -np.arange(centres.shape[1]), -np.inf)
+    first = score == largest(comm, score)
+    if centres.shape[1] == 2:
+        return np.flatnonzero(first)
+    corners, anchor = cell_map(mesh, lattice((0, 1), 3))[0], gathered(comm, centres[first])[0]
+    return np.flatnonzero(((corners.min(axis=1) < anchor) & (anchor < corners.max(axis=1))).sum(axis=1) >= 2)

@@ -1,0 +1,208 @@
+"""What a solve gives: one record that never changes, and the figures that follow from it alone."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
+
+from ..adjoint.block import Fixed, fixed
+from ..adjoint.loads import taped_forces
+from ..adjoint.solves import SolveBlock, TapedSolve
+from ..boundaries.dirichlet import Evaluation
+from ..forms.formulation import Formulation
+from ..forms.strong import error_indicator
+from ..meshes.coupling import point_map
+from ..meshes.geometry import node_positions
+from ..meshes.markers import Boundary, Markers, markers
+from ..rows.reactions import BoundaryLoad
+from ..stepping.schemes import acceleration
+from ..stepping.state import RunState
+from ..support.derived import Snapshot
+from ..support.errors import InputError, finite
+from ..support.fields import components, function_of
+from ..support.parallel import gathered, total
+from ..support.taping import linear_values, refuse_taping, untapeable
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of one solve or step, which a solver returns and keeps as `solver.result`.
+
+    It remembers the velocity, the mesh and the value of every coefficient, so nothing that is done afterwards changes
+    its figures. Forces and pressures are divided by the density.
+
+    Examples
+    --------
+    >>> slow = solver.solve()
+    >>> speed.assign(2)
+    >>> gain = solver.solve().force("wall") - slow.force("wall")
+    """
+
+    flow: Formulation
+    #: The values that the formulation's inputs had.
+    values: Snapshot
+    boundary_data: list[Evaluation]
+    run: RunState
+    steady: bool
+    #: Compiled forms for each boundary, which the results of one formulation share.
+    loads: dict[Markers, BoundaryLoad]
+    taped: TapedSolve | None = None
+
+    def __repr__(self) -> str:
+        return f"<Result at t = {self.time:g}>"
+
+    @property
+    def time(self) -> float:
+        """The time that it belongs to."""
+        return self.run.states[0].t
+
+    @contextmanager
+    def reinstated(self) -> Iterator[None]:
+        """A context in which `u`, `t`, the mesh and the data have the values that they had, for your own forms."""
+        with ExitStack() as stack:
+            for data in self.boundary_data:
+                stack.enter_context(data.inputs.lent(data.snapshot))
+            stack.enter_context(self._coefficients())
+            yield
+
+    def _coefficients(self) -> AbstractContextManager:
+        """The same without the Dirichlet data, which no force reads."""
+        return self.flow.inputs.lent(self.values)
+
+    def velocity(self) -> fd.Function:
+        """The velocity, as a new `Function`."""
+        if annotate_tape():
+            return fd.Function(self.flow.space, name="velocity").assign(self._block().outputs[0])
+        return function_of(self.flow.space, self.run.states[0].u, "velocity")
+
+    def pressure(self) -> fd.Function:
+        """The pressure, as a new `Function`. In a closed domain its mean is zero."""
+        if annotate_tape():
+            taped = self._block().outputs[1]
+            return fd.Function(taped.function_space(), name="pressure").assign(taped)
+        with self._coefficients():
+            return self._pressure()
+
+    @untapeable
+    def acceleration(self) -> fd.Function | None:
+        """∂u/∂t, or None in a steady state. On a moving mesh it is that at the moving nodes."""
+        if self.steady:
+            return None
+        if len(self.run.states) < 2:
+            raise InputError("There is no acceleration yet: take a step first.")
+        return function_of(self.flow.space, acceleration(self.run.states), "acceleration")
+
+    def force(self, boundary: Boundary) -> np.ndarray:
+        """The force of the fluid on a boundary, from the multipliers.
+
+        Parameters
+        ----------
+        boundary
+            A name, a marker, a list of them, or "on_boundary".
+
+        Returns
+        -------
+        numpy.ndarray
+            One component for each axis. While the tape runs, these are taped numbers.
+        """
+        load, forces = self._nodal(boundary)
+        if not annotate_tape():
+            return total(self.flow.comm, forces.sum(axis=0))
+        return self._moments(load, forces, np.eye(self.flow.dim)[:, None] + 0 * forces, [])
+
+    def torque(self, boundary: Boundary, centre: Any = None) -> Any:
+        """The torque of the fluid on a boundary.
+
+        Parameters
+        ----------
+        boundary
+            As for `force`.
+        centre
+            The point that it is taken about; by default the origin.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A number in 2D, anticlockwise, and a vector in 3D.
+        """
+        dim = self.flow.dim
+        given = [0.0] * dim if centre is None else components(centre)
+        if len(point := [finite("centre", x) for x in given]) != dim:
+            raise InputError(f"centre must have {dim} coordinates.")
+        load, forces = self._nodal(boundary)
+        with self._coefficients(), stop_annotating():
+            arms = load.positions(self.run.states[0].shift) - point
+        levers = arms[:, ::-1] * [-1, 1] if dim == 2 else np.cross(np.eye(3)[:, None], arms)
+        torque = self._moments(load, forces, levers, fixed("a torque's centre", *given))
+        return torque if dim == 3 or annotate_tape() else float(torque)
+
+    @untapeable
+    def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
+        """The force of the fluid at each node of a boundary, and zero elsewhere.
+
+        Parameters
+        ----------
+        boundary
+            As for `force`.
+        space
+            The vector space of a solid, whose mesh lies along the boundary as that was before any motion.
+
+        Returns
+        -------
+        firedrake.Cofunction
+            On the velocity's space, or else the load on the solid that does the same work.
+        """
+        flow, (load, forces) = self.flow, self._nodal(boundary)
+        if space is None:
+            return function_of(flow.space.dual(), forces, "force", load.nodes)
+        if getattr(space, "value_shape", None) != (flow.dim,):
+            raise InputError("The solid's space must be a vector space with one component for each axis.")
+        with self._coefficients(), flow.at_rest():
+            points = gathered(flow.comm, node_positions(flow.space)[load.nodes])
+        return point_map(space.mesh(), points).spread(gathered(flow.comm, forces), space)
+
+    @untapeable
+    def error_indicator(self) -> fd.Function:
+        """An estimate of the velocity's L2 error in each cell, as a DQ0 function."""
+        with self._coefficients():
+            return error_indicator(self.flow, self._pressure(), self.acceleration())
+
+    def _pressure(self) -> fd.Function:
+        return self.run.rows.pressure(np.asarray(self.run.states[0].p))
+
+    def _block(self) -> SolveBlock:
+        if self.taped is None or not self.taped.block.is_on_tape:
+            refuse_taping("the results of a solve that is not on the tape")
+        assert self.taped is not None
+        return self.taped.block
+
+    @no_annotations
+    def _nodal(self, boundary: Boundary) -> tuple[BoundaryLoad, np.ndarray]:
+        where, state = markers(self.flow.mesh, boundary), self.run.states[0]
+        with self._coefficients():
+            if where not in self.loads:
+                self.loads[where] = BoundaryLoad(self.flow, where)
+            load = self.loads[where]
+            return load, load(np.asarray(state.reactions), self._pressure, state.shift)
+
+    def _moments(self, load: BoundaryLoad, forces: np.ndarray, levers: np.ndarray, more_fixed: Fixed) -> Any:
+        """The sums of the forces, weighted with `levers` (..., node, axis)."""
+        comm, dual = self.flow.comm, self.flow.space.dual()
+        if not annotate_tape():
+            return total(comm, np.tensordot(levers, forces))
+        return linear_values(
+            taped_forces(self._block(), load, forces, more_fixed),
+            lambda field: np.asarray(total(comm, np.tensordot(levers, field.dat.data_ro[load.nodes]))),
+            lambda weights: function_of(dual, np.tensordot(weights, levers, weights.ndim), nodes=load.nodes),
+        )
+
+
+def result_of(source: Any) -> Result:
+    """A result itself, or a solver's last one."""
+    if not isinstance(source, Result) and not hasattr(type(source), "result"):
+        raise InputError(f"This needs a solver or its result, not a {type(source).__name__}.")
+    return source if isinstance(source, Result) else source.result

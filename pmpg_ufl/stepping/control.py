@@ -1,0 +1,169 @@
+"""The size of each step, and the verdict on it."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..forms.formulation import Formulation
+from ..support.errors import InputError, SolverError, positive
+from ..support.parallel import largest, rms, total
+from .schemes import BDF
+from .state import RunState, StepSizeState
+
+# Automatic steps of order 2 and 3 keep the error of their prediction under this share of the velocity.
+PREDICTION_TOLERANCE = 2e-3
+
+
+def _viscosity_range(flow: Formulation, first_speed: float) -> tuple[float, float]:
+    # A fluid at rest may be almost rigid, which says nothing about its flow.
+    return flow.viscosity_range(10 * first_speed / flow.width or 1.0)
+
+
+def time_scale(flow: Formulation, speed: float, first_speed: float) -> float:
+    """The time in which convection at this speed and diffusion together cross the domain."""
+    return flow.width / (speed + _viscosity_range(flow, first_speed)[1] / flow.width)
+
+
+class GivenSteps:
+    """Steps of the size that the user gave. It is made anew for each step, from the present value of every number."""
+
+    evenly, cure = False, "Take a smaller dt, or dt=None"
+
+    def __init__(self, flow: Formulation, scheme: BDF, run: RunState, dt: Any, cfl: Any, dt_max: Any) -> None:
+        self._flow, self._comm, self._order, self._crossing_rate = flow, flow.comm, scheme.order, scheme.crossing_rate
+        self._now, self._first_speed, self.state = run.states[0], run.first_speed, run.step_size
+        self._dt, self._dt_max, self._cfl = dt, dt_max, scheme.cfl if cfl is None else positive("cfl", cfl)
+
+    def nominal(self, remaining: float = math.inf) -> float:
+        """The step that is aimed at."""
+        return positive("The time step dt", self._dt)
+
+    def propose(self, t_end: float) -> tuple[float, float]:
+        """The size of the next step, and the time at which it ends."""
+        t, remaining = self._now.t, t_end - self._now.t
+        self._nominal = self.nominal(remaining)
+        dt = _fit_to_end(self._nominal, remaining, self.evenly)
+        is_last = dt > (1 - 1e-6) * remaining
+        # Round-off in the clock must not cost a factorisation.
+        for known in (self.state.taken, self._nominal):
+            if abs(dt - known) < 1e-7 * dt:
+                dt = known
+                break
+        if t + dt == t:
+            raise InputError(f"The time step {dt:g} is too small to change t = {t:g}.")
+        return dt, t_end if is_last else t + dt
+
+    def accept(self, dt: float, u: np.ndarray, predicted: np.ndarray) -> bool:
+        """Whether the step to `u` stands, or must be taken again. Either way `state` learns from it."""
+        old, nominal = self.state, self._nominal
+        age, longest = old.age + 1 if nominal == old.nominal else 0, max(old.longest or nominal, dt)
+        new = StepSizeState(dt, nominal, age, old.limit, longest, old.calm_speed, old.slowest_rate)
+        new = self._with_limit(new, u, predicted)
+        if 0 < new.limit < 0.5 * dt:
+            self.state = old._replace(nominal=0.0, limit=new.limit, longest=old.longest or nominal)
+            return False
+        self.state = self._watched(new, u, predicted)
+        return True
+
+    def _with_limit(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
+        return state._replace(limit=0.0) if state.limit else state
+
+    def _watched(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
+        """`state` with the speed that the step reached, unless it has blown up."""
+        speed = largest(self._comm, abs(u))
+        if speed <= 1.05 * state.calm_speed:
+            return state
+        # Automatic steps stay stable while they chase a speed that grows without bound.
+        if not math.isfinite(speed) or (state.slowest_rate and self._crossing_rate(u) > 1e4 * state.slowest_rate):
+            raise self.blow_up(state.taken)
+        surprise = largest(self._comm, abs(u - predicted)) / speed
+        if surprise < 0.1 or not state.calm_speed or self._crossing_rate(self._now.u) * state.taken < self._cfl:
+            return state._replace(calm_speed=speed)
+        reference = max(state.calm_speed, largest(self._comm, abs(self._flow.conditions.values())))
+        if speed > 3 * reference and surprise > 0.3:
+            raise self.blow_up(state.taken)
+        return state
+
+    def blow_up(self, dt: float) -> SolverError:
+        return SolverError(
+            f"The run blew up in the step from t = {self._now.t:.6g}, with dt = {dt:.3g} and a CFL number of "
+            f"{self._crossing_rate(self._now.u) * dt:.3g} ({self._cfl:.2g} is safe). {self.cure}, and check that the "
+            "data stay finite. u and t hold the last good state."
+        )
+
+
+class AutomaticSteps(GivenSteps):
+    """Steps that follow the CFL number and the error of the prediction, up to a ceiling."""
+
+    evenly, cure = True, "Refine the mesh, or lower cfl"
+
+    @cached_property
+    def _ceiling(self) -> float:
+        if self._dt_max is not None:
+            return positive("dt_max", self._dt_max)
+        return 0.01 * self._flow.width**2 / _viscosity_range(self._flow, self._first_speed)[1]
+
+    def _stable(self, rate: float) -> float:
+        return min(self._cfl / rate, self._ceiling) if rate else self._ceiling
+
+    def _euler_limit(self, u: np.ndarray) -> float:
+        """Forward Euler amplifies waves unless Δt U² < 2 ν; U is the speed at which the energy moves."""
+        free = u.copy()
+        self._flow.conditions.zero_constrained(free)
+        squares = (free * free).sum(axis=1)
+        energy, moment = total(self._comm, np.array([squares.sum(), squares @ squares]))
+        return 1.8 * _viscosity_range(self._flow, self._first_speed)[0] * energy / moment if moment else math.inf
+
+    def nominal(self, remaining: float = math.inf) -> float:
+        """The step stays as it is, and keeps its factorisation, while the limit is close."""
+        ceiling, current = self._ceiling, self.state.nominal
+        limit = min(self.state.limit, ceiling)
+        if not limit:
+            conditions, u = self._flow.conditions, self._now.u.copy()
+            u[conditions.nodes] += conditions.mismatch(u, conditions.values())
+            rate = self._crossing_rate(u)
+            limit = self._stable(rate) if rate else min(ceiling, remaining / 100)
+        if self._order == 1:
+            return current if current and abs(limit / current - 1) <= 0.1 and current <= ceiling else limit
+        # A factorisation costs about as much as 50 steps, so a step that is soon outdated changes by more.
+        seasoned = self.state.age > 100
+        if current and current <= limit <= (1.3 if seasoned else 1.8) * current:
+            return current
+        if limit == ceiling:
+            return min(limit, 3 * current or limit)
+        step = min((0.9 if seasoned or limit > current else 0.7) * limit, 3 * current or limit)
+        # On a ladder, so that round-off, which differs between partitions, does not steer the run.
+        return ceiling * 2 ** (math.floor(64 * math.log2(step / ceiling)) / 64)
+
+    def _with_limit(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
+        """`state` with the limit that the step to `u` shows."""
+        error, size = rms(self._comm, u - predicted), rms(self._comm, u)
+        if self._order > 1 and state.age % 4 and error < 1e-4 * size and state.limit > 1.02 * state.nominal:
+            return state
+        rate = self._crossing_rate(u)
+        if not math.isfinite(rate):
+            return state._replace(limit=state.taken / 10)
+        if rate == 0:
+            # At rest nothing says how fast the data may start.
+            return state._replace(limit=state.nominal)
+        limit = stable = self._stable(rate)
+        if self._order == 1:
+            limit = min(limit, self._euler_limit(u))
+        elif error:
+            scale = max(size, 0.1 * state.calm_speed)
+            accurate = state.taken * (PREDICTION_TOLERANCE * scale / error) ** (1 / 3)
+            # The floor lets the run pass a jump in the data, which no step resolves.
+            limit = min(stable, max(accurate, 1e-3 * min(stable, state.longest)))
+        binds = stable < min(self._ceiling, 2 * state.taken)
+        slowest_rate = min(state.slowest_rate or rate, rate) if binds else state.slowest_rate
+        return state._replace(limit=max(limit, state.taken / 100), slowest_rate=slowest_rate)
+
+
+def _fit_to_end(dt: float, remaining: float, evenly: bool) -> float:
+    """A step of at most `dt` that leads exactly to the end, and leaves no sliver for the last one."""
+    if math.isinf(remaining):
+        return dt
+    steps = max(math.ceil(remaining / dt - 1e-7), 1)
+    return remaining / steps if evenly or steps == 1 or remaining < 1.25 * dt else dt

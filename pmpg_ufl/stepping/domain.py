@@ -1,0 +1,42 @@
+"""Between a `State` and the user's own objects: `u` and `t`, and the mesh and the bodies if they move."""
+
+import math
+
+import numpy as np
+
+from ..forms.formulation import Formulation
+from ..support.errors import finite
+from ..support.parallel import anywhere
+from .minimiser import Minimiser, Minimises
+from .state import State
+
+
+class Domain:
+    """On a mesh that stays still."""
+
+    def __init__(self, flow: Formulation) -> None:
+        self.flow, self._clock, self._velocity = flow, flow.t.dat.data_ro, flow.u.dat.data_ro
+
+    def read(self) -> State:
+        """The state that the user's objects hold."""
+        self.flow.check_velocity()
+        return State(finite("t", self._clock[0]), self._velocity.copy())
+
+    def placed(self, state: State, time_scale: float | None) -> State:
+        """A first state, with the mesh where the conditions put it. Without a `time_scale` it stands still there."""
+        return state
+
+    def write(self, state: State) -> None:
+        self.flow.set_time(state.t)
+        self.flow.set_velocity(state.u)
+
+    def is_at_time(self, state: State) -> bool:
+        return math.isclose(self._clock[0], state.t, rel_tol=1e-12)
+
+    def holds(self, state: State) -> bool:
+        """Whether the user has left a state as it was written."""
+        return not anywhere(self.flow.comm, not (self.is_at_time(state) and np.array_equal(self._velocity, state.u)))
+
+    def around(self, minimiser: Minimiser) -> Minimises:
+        """What the scheme calls in place of the minimiser."""
+        return minimiser

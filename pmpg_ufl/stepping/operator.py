@@ -1,0 +1,115 @@
+"""The functional of a step, compiled: its gradient, and its factored matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..algebra.linear import LinearSolver
+from ..algebra.matrices import velocity_matrix
+from ..algebra.system import System
+from ..forms.formulation import Instant
+from ..rows.divergence import Rows
+from ..support.derived import Inputs, Snapshot, derived, latest
+from ..support.internals import kept_assembly, writer
+from ..support.sparse import Product, submatrix_rows
+from .state import LinearisationPoint, Stage, State
+
+
+class StepMatrix:
+    """The matrix A of a step, with the linear solver that holds it."""
+
+    def __init__(self, linear: LinearSolver, rows: Rows, matrix: PETSc.Mat) -> None:
+        self.linear, self.rows, self.matrix, self._conditions = linear, rows, matrix, linear.kkt.flow.conditions
+        at_boundary = submatrix_rows(matrix, self._conditions.dofs.ravel())
+        self._at_boundary, self._from_boundary = Product(at_boundary), Product(at_boundary, transpose=True)
+
+    @cached_property
+    def times(self) -> Product:
+        return Product(self.matrix)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.getDiagonal().array_r.copy()
+
+    def minimum(self, t: float, start: np.ndarray, gradient: np.ndarray, values: np.ndarray, p: np.ndarray) -> State:
+        """The constrained minimum of the quadratic with this `gradient` at `start`, from a guess of `p`."""
+        nodes, u, p = self._conditions.nodes, start.copy(), p.copy()
+        shift = self._conditions.mismatch(start, values)
+        u[nodes] += shift
+        self.linear.minimise(gradient.reshape(-1) + self._from_boundary(shift), u, p)
+        return self.state(t, u, p, self._at_boundary(u - start).reshape(shift.shape) + gradient[nodes])
+
+    def state(self, t: float, u: np.ndarray, p: np.ndarray, gradient: np.ndarray) -> State:
+        """A minimum with its reactions, which balance this `gradient` at the constrained nodes."""
+        return State(t, u, 0.0, p, -self._conditions.constrained_part(gradient + self.rows.boundary_gradient(p)))
+
+    def response(self, values: np.ndarray) -> State:
+        """What adding `values` to the boundary data would add to a minimum."""
+        zero = np.zeros(self.linear.kkt.shape)
+        return self.minimum(0.0, zero, zero, values, np.zeros_like(self.rows.weights))
+
+
+class StepOperator:
+    """The forms read the known velocity from the user's `u`, and all else about a stage from `instant`."""
+
+    def __init__(self, system: System, lumped: bool) -> None:
+        self.system, self.flow = system, (flow := system.flow)
+        self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped)
+        self._set_rate, self._set_sigma = writer(self.instant.rate), writer(self.instant.sigma)
+        self._set_convection, self._sigma = writer(self.instant.convection_weight), 1.0
+        hessian = flow.hessian(self.instant)
+        #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.
+        self.nonlinear = flow.u in hessian.coefficients()
+        self._point = fd.Function(flow.space) if self.nonlinear else None
+        self._hessian = fd.replace(hessian, {flow.u: self._point}) if self.nonlinear else hessian
+        self._coefficients = Inputs(flow.comm, self._hessian)
+
+    @cached_property
+    def _assemble_matrix(self) -> Callable[[], PETSc.Mat]:
+        return velocity_matrix(self.flow, self._hessian)
+
+    @cached_property
+    def gradient(self) -> Callable[[], np.ndarray]:
+        """The functional's gradient at the known velocity."""
+        return kept_assembly(self.flow.residual(self.instant))
+
+    @cached_property
+    def _gradient_at(self) -> tuple[Callable[[np.ndarray], None], Callable[[], np.ndarray]]:
+        trial = fd.Function(self.flow.space)
+        return writer(trial), kept_assembly(self.flow.gradient(trial, self.instant))
+
+    def gradient_at(self, v: np.ndarray) -> np.ndarray:
+        set_trial, assemble = self._gradient_at
+        set_trial(v)
+        return assemble().copy()
+
+    def set_stage(self, stage: Stage) -> None:
+        """Give the forms a stage's velocities and weights."""
+        self.flow.set_velocity(stage.known.u)
+        # Steps that differ by round-off share a matrix.
+        if abs(stage.sigma / self._sigma - 1) > 1e-13:
+            self._sigma = stage.sigma
+            self._set_sigma(stage.sigma)
+        if stage.rate is not None:
+            self._set_rate(stage.rate.u)
+            self._set_convection(stage.convection_weight)
+
+    def matrix(self, rows: Rows, point: LinearisationPoint | None) -> StepMatrix:
+        """The matrix for the present stage and data."""
+        if point is not None and self._point is not None:
+            writer(self._point)(point.u)
+        return self._matrix(self.system.linear_solver(rows.released), rows, self._coefficients.snapshot())
+
+    @property
+    def latest_matrix(self) -> StepMatrix:
+        return latest(self._matrix)
+
+    @derived
+    def _matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> StepMatrix:
+        self.flow.viscosity_range()
+        linear.set_matrix(rows, matrix := self._assemble_matrix(), self._sigma)
+        self.system.statistics.factorisations += 1
+        return StepMatrix(linear, rows, matrix)

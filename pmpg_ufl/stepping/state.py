@@ -1,0 +1,85 @@
+"""The records that a run is made of. None of them changes once it is made."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..rows.divergence import Rows
+from .weights import combine
+
+
+class State(NamedTuple):
+    """The flow at time `t`, reached by a step of size `dt`. `reactions` act on the boundary, at constrained nodes."""
+
+    t: float
+    u: np.ndarray
+    dt: float = 0.0
+    p: np.ndarray | None = None
+    reactions: np.ndarray | None = None
+    #: If the mesh moves: its nodes' displacement and velocity, and the bodies' positions above their velocities.
+    shift: np.ndarray | None = None
+    mesh_velocity: np.ndarray | None = None
+    bodies: np.ndarray | None = None
+
+
+class LinearCombination:
+    """A sum of states with these weights."""
+
+    def __init__(self, weights: Any, states: list[State]) -> None:
+        self.weights, self.states = weights, states
+
+    def of(self, name: str) -> np.ndarray:
+        return combine(self.weights, [getattr(state, name) for state in self.states])
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        return combine(self.weights, [state.u for state in self.states])
+
+
+class Stage(NamedTuple):
+    """One minimisation, at time `t` and with a(v) = `rate` + `sigma` (v − `known`).
+
+    Without a rate it only projects `known` onto the constraints. `p` is a guess of the multipliers.
+    """
+
+    t: float
+    sigma: float
+    known: LinearCombination
+    rate: LinearCombination | None
+    p: np.ndarray | None = None
+    convection_weight: float = 1.0
+
+
+class LinearisationPoint(NamedTuple):
+    """The velocity and σ at which a matrix that depends on the velocity is taken."""
+
+    u: np.ndarray
+    sigma: float
+
+
+class StepSizeState(NamedTuple):
+    """What the step size control remembers. Zero stands for not known yet."""
+
+    taken: float = 0.0
+    #: The step that was aimed at, before it was fitted to the end of a run.
+    nominal: float = 0.0
+    #: How many steps in a row had that aim.
+    age: int = 0
+    limit: float = 0.0
+    longest: float = 0.0
+    #: The highest speed at which the flow was still well predicted.
+    calm_speed: float = 0.0
+    #: The lowest crossing rate at which the CFL condition set the step.
+    slowest_rate: float = 0.0
+
+
+class RunState(NamedTuple):
+    """All that the next step needs, beside the problem. `states` are newest first."""
+
+    states: list[State]
+    rows: Rows
+    #: The top speed at the start, which gives a fluid its typical shear rate.
+    first_speed: float = 0.0
+    step_size: StepSizeState = StepSizeState()
+    linearisation: LinearisationPoint | None = None

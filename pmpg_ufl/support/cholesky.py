@@ -1,0 +1,79 @@
+"""A serial Cholesky solver for many right-hand sides: CHOLMOD's factor, with the sweeps of `cholesky.c`."""
+
+import ctypes
+import shlex
+import weakref
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2.compilation import load
+
+
+@cache
+def compiler_flags() -> tuple[tuple[str, ...], tuple[str, ...]] | None:
+    """How to compile and link against PETSc's own CHOLMOD, or None if its header is not installed."""
+    variables = petsctools.get_petscvariables()
+    includes = shlex.split(f"{variables.get('SUITESPARSE_INCLUDE', '')} {variables.get('PETSC_CC_INCLUDES', '')}")
+    folders = [Path(flag[2:], below) for flag in includes if flag.startswith("-I") for below in ("", "suitesparse")]
+    found = next((folder for folder in folders if (folder / "cholmod.h").exists()), None)
+    libraries = tuple(shlex.split(variables.get("SUITESPARSE_LIB", "")))
+    return ((f"-I{found}",), libraries) if found and libraries else None
+
+
+def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
+    """Options for the fastest factorisation of a definite matrix that this PETSc has."""
+    if not symmetric:
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    if serial and compiler_flags():
+        return {"pc_type": "python", "pc_python_type": f"{__name__}.StreamedCholesky"}
+    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    flags = compiler_flags()
+    if flags is None:
+        raise ImportError("This PETSc has no CHOLMOD with its header. Use the pc_type 'cholesky' instead.")
+    library = load(Path(__file__).with_suffix(".c").read_text(), "c", *flags, comm=MPI.COMM_SELF)
+    pointer = ctypes.c_void_p
+    library.create.restype, library.stream_bytes.restype = pointer, ctypes.c_size_t
+    library.factorise.argtypes = [pointer, ctypes.c_int, pointer, pointer, pointer]
+    library.solve.argtypes = [pointer] * 3
+    library.release.argtypes = library.stream_bytes.argtypes = [pointer]
+    return library
+
+
+class StreamedCholesky:
+    """A Python PC. Later matrices must have the pattern of the first."""
+
+    def __init__(self) -> None:
+        self._library = _library()
+        self._factor = self._library.create()
+        weakref.finalize(self, self._library.release, self._factor)
+        self._status = 1
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        starts, columns, values = pc.getOperators()[1].getValuesCSR()
+        arrays = starts.astype(np.intc, copy=False), columns.astype(np.intc, copy=False), values
+        self._status = self._library.factorise(self._factor, len(starts) - 1, *(array.ctypes.data for array in arrays))
+        reasons = PETSc.PC.FailedReason
+        pc.setFailedReason((reasons.NOERROR, reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_OUTMEMORY)[self._status])
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._status:
+            x.set(np.inf)
+        else:
+            self._library.solve(self._factor, b.array_r.ctypes.data, x.array_w.ctypes.data)
+
+    @property
+    def bytes(self) -> int:
+        """The size of the factor, which each solve reads twice."""
+        return self._library.stream_bytes(self._factor)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  CHOLMOD factor of {self.bytes} bytes\n")

@@ -1,0 +1,59 @@
+"""The package's two exceptions, and checks on plain arguments."""
+
+import math
+from typing import Any
+
+import ufl
+from firedrake import ConvergenceError
+from ufl.algorithms import extract_coefficients
+
+
+class InputError(ValueError):
+    """The input is wrong; the message says how."""
+
+
+class SolverError(ConvergenceError):
+    """A solve failed; the velocity holds the last good state."""
+
+
+def finite(name: str, value: Any) -> float:
+    """The present value of a number, a `Constant`, or UFL that is the same everywhere, as a finite float."""
+    try:
+        number = math.nan if isinstance(value, (str, bytes, bool)) else float(_uniform(value))
+    except (TypeError, ValueError, LookupError, ArithmeticError, AttributeError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, not {_show(value)}.")
+    return number
+
+
+def _uniform(value: Any) -> Any:
+    if not isinstance(value, ufl.core.operator.Operator):
+        return value
+    numbers = {}
+    for field in extract_coefficients(value):
+        if field.ufl_element().family() != "Real":
+            return math.nan
+        entries = field.dat.data_ro.reshape(field.ufl_shape).tolist()
+        numbers[field] = ufl.as_tensor(entries) if field.ufl_shape else entries
+    return ufl.replace(value, numbers)(())
+
+
+def positive(name: str, value: Any) -> float:
+    """The same, which must be above zero."""
+    number = finite(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, not {number:g}.")
+    return number
+
+
+def count(name: str, value: Any) -> int:
+    """`value` as a whole number from 1 up."""
+    number = positive(name, value)
+    if number != int(number):
+        raise InputError(f"{name} must be a whole number, not {number:g}.")
+    return int(number)
+
+
+def _show(value: Any) -> str:
+    return repr(value) if isinstance(value, str) else str(value)

@@ -1,0 +1,45 @@
+"""Figures in rows and columns, for printing."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+
+class Table:
+    """`table[row, column]` looks a figure up by the row's first cell and the column's heading."""
+
+    def __init__(
+        self, columns: Sequence[str], rows: Iterable[Sequence[Any]] = (), comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> None:
+        self.columns, self.rows, self._prints = list(columns), [list(row) for row in rows], comm.rank == 0
+
+    def add(self, *cells: Any) -> None:
+        self.rows.append(list(cells))
+
+    def __getitem__(self, key: tuple[Any, str]) -> Any:
+        row, column = key
+        return {cells[0]: dict(zip(self.columns, cells, strict=True)) for cells in self.rows}[row][column]
+
+    def column(self, name: str) -> list[Any]:
+        return [cells[self.columns.index(name)] for cells in self.rows]
+
+    def __str__(self) -> str:
+        lines = [[_text(cell) for cell in row] for row in [self.columns, *self.rows]]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+    __repr__ = __str__
+
+    def print(self, title: str = "") -> None:
+        """Print from rank 0 of `comm` alone."""
+        if self._prints:
+            print(f"{title}\n{self}\n" if title else f"{self}\n", flush=True)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, np.ndarray):
+        return "(" + ", ".join(map(_text, cell.tolist())) + ")"
+    return "" if cell is None else f"{cell:.5g}" if isinstance(cell, float) else str(cell)
