@@ -1,4 +1,5 @@
 import os
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -9,3 +10,13 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 pytest.register_assert_rewrite("flows")
+
+
+@pytest.fixture
+def tape():
+    adjoint = import_module("firedrake.adjoint")
+    adjoint.get_working_tape().clear_tape()
+    adjoint.continue_annotation()
+    yield adjoint.get_working_tape()
+    adjoint.pause_annotation()
+    adjoint.get_working_tape().clear_tape()

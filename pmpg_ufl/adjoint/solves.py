@@ -22,6 +22,7 @@ from ..support.fields import function_of
 from ..support.parallel import largest, total
 from ..support.sparse import Product
 from .block import FlowBlock, Sensitivity, TapedData
+from .variables import written
 
 #: A velocity as the tape knows it: a sum of its variables with these weights.
 Sum = dict[BlockVariable, float]
@@ -60,7 +61,7 @@ class SolveBlock(FlowBlock):
 
     def finish(self, history: list[Sum]) -> TapedSolve:
         """Tell the tape that `u` now holds this block's velocity."""
-        return TapedSolve(self, self.flow.u.assign(self.outputs[0]).block_variable, history)
+        return TapedSolve(self, written(self.flow.u.assign(self.outputs[0])), history)
 
     def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
         state, rows = self.solve(fields)

@@ -15,7 +15,7 @@ from ..support.errors import InputError
 from ..support.internals import inputs
 from ..support.parallel import anywhere
 
-#: The hash of the values that each variable's object had when a solver last read it.
+#: The hash of the values that each variable's object had when a solver last read or wrote it.
 _SEEN: WeakKeyDictionary[BlockVariable, int] = WeakKeyDictionary()
 
 
@@ -29,21 +29,29 @@ def overwritten(item: Any) -> None:
         item.create_block_variable()
 
 
+def _digest(item: Any) -> int:
+    return hash(tuple(part.tobytes() for part in values_of(item)))
+
+
+def written(item: Any) -> BlockVariable:
+    """The variable of a `Function` or `Constant` whose present value the tape knows."""
+    _SEEN[item.block_variable] = _digest(item)
+    return item.block_variable
+
+
 @no_annotations
 def present_variable(comm: MPI.Comm, item: Any) -> BlockVariable:
-    """The tape's variable for the present value of a `Function` or `Constant`, which may have changed off the tape."""
-    variable, values = item.block_variable, values_of(item)
-    seen = hash(tuple(part.tobytes() for part in values))
-    if anywhere(comm, not all(map(np.array_equal, values, values_of(variable.saved_output)))):
-        blocks = reversed(get_working_tape().get_blocks())
-        if not any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in blocks):
+    """The same for one that may have changed off the tape."""
+    variable, tape = item.block_variable, get_working_tape()
+    if anywhere(comm, not all(map(np.array_equal, values_of(item), values_of(variable.saved_output)))):
+        # A replay changes the saved value too, and that makes no new variable.
+        changed = _SEEN[variable] != _digest(item) if variable in _SEEN else not tape.recompute_count
+        if not any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in tape.get_blocks()[::-1]):
             variable.save_output()
-        # A replay changes the saved value too, and that is no new variable.
-        elif anywhere(comm, _SEEN.get(variable) != seen):
-            variable = item.create_block_variable()
-    variable.save_output(overwrite=False)
-    _SEEN[variable] = seen
-    return variable
+        elif anywhere(comm, changed):
+            item.create_block_variable()
+    item.block_variable.save_output(overwrite=False)
+    return written(item)
 
 
 @no_annotations

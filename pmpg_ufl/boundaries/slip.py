@@ -35,6 +35,7 @@ class SlipWalls:
         sizes, axes = np.linalg.eigh(spread[self.nodes])
         # The normals that meet at a node spread over one axis on a smooth wall, and over more at an edge or corner.
         kept = abs(sizes) > limit[self.nodes, None] * sizes[:, -1:]
+        kept[:, -1] = True
         smooth = kept.sum(axis=1) == 1
         lengths = np.linalg.norm(normals[smooth], axis=1, keepdims=True)
         if anywhere(mesh.comm, (lengths == 0).any()):

@@ -19,7 +19,7 @@ from ..boundaries.nodal import NodalConditions
 from ..forms.constraints import Constraint, GaussPoints
 from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
-from ..meshes.markers import Boundary
+from ..meshes.markers import Boundary, markers
 from ..rows.divergence import Divergence
 from ..rows.release import Release
 from ..stepping.domain import Domain
@@ -172,6 +172,12 @@ class FlowSolver:
             raise InputError("There are no multipliers yet: solve, or take a step, first.")
         return self._result
 
+    def _result_for(self, boundary: Boundary) -> Result:
+        if not self.has_solution:
+            # A wrong name is worth knowing of before a long solve.
+            markers(self._problem.mesh, boundary)
+        return self.result
+
     def is_current(self) -> bool:
         """Whether the problem's parts, `u` and `t` are as the last solve or `restore` left them."""
         return self._standing_run(self._problem.formulation()) is not None
@@ -182,15 +188,15 @@ class FlowSolver:
 
     def force(self, boundary: Boundary) -> np.ndarray:
         """`result.force`: the force of the fluid on a boundary, over the density."""
-        return self.result.force(boundary)
+        return self._result_for(boundary).force(boundary)
 
     def torque(self, boundary: Boundary, centre: Any = None) -> Any:
         """`result.torque`: the torque of the fluid on a boundary, about `centre` or the origin."""
-        return self.result.torque(boundary, centre)
+        return self._result_for(boundary).torque(boundary, centre)
 
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
         """`result.nodal_forces`: the force at each node of a boundary, or the load on a solid's `space`."""
-        return self.result.nodal_forces(boundary, space)
+        return self._result_for(boundary).nodal_forces(boundary, space)
 
     def acceleration(self) -> fd.Function | None:
         """`result.acceleration`: ∂u/∂t, or None in a steady state."""

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from .errors import InputError
 from .files import replacing
 from .internals import stored_mesh_names
-from .parallel import on_root
+from .parallel import on_root, total
 
 FORMAT_VERSION = 1
 _VERSION, _HEADER, _CHECKSUMS = "pmpg_format_version", "pmpg_header", "pmpg_checksums"
@@ -39,6 +39,20 @@ def _checksum(item: h5py.Dataset) -> int:
     return result
 
 
+def _size(mesh: fd.MeshGeometry, fields: list[fd.Function]) -> int:
+    """A close upper bound on the file's bytes, fitted to what Firedrake writes."""
+    plex, spaces = mesh.topology_dm, [field.function_space() for field in (mesh.coordinates, *fields)]
+    # Each point of the mesh has its cone, and an offset in each space.
+    points = total(mesh.comm, plex.getChart()[1]) * (75 + 16 * len(set(spaces)))
+    values = sum(V.dim() for V in spaces)
+    if mesh.extruded:
+        # Its fields are stored cell by cell.
+        cells = total(mesh.comm, mesh.cell_set.size) * (int(mesh.layers) - 1)
+        values = cells * sum(V.cell_node_map().arity * V.block_size for V in spaces)
+    labels = mesh.comm.allreduce(plex.getNumLabels(), MPI.MAX)
+    return 150_000 + 8_000 * (len(spaces) + labels) + points + 8 * values
+
+
 def write(path: Path, mesh: fd.MeshGeometry, fields: dict[str, fd.Function], header: dict[str, Any]) -> None:
     """Write a `CheckpointFile` with these fields, and seal it."""
 
@@ -50,8 +64,7 @@ def write(path: Path, mesh: fd.MeshGeometry, fields: dict[str, fd.Function], hea
             file.attrs.update({_VERSION: FORMAT_VERSION, _HEADER: text, _CHECKSUMS: json.dumps(sums)})
 
     # HDF5 does not survive a failed write under MPI, so room is checked first.
-    size = 200_000 + 24 * sum(field.function_space().dim() for field in [mesh.coordinates, *fields.values()])
-    with replacing(path, mesh.comm, size) as scratch:
+    with replacing(path, mesh.comm, _size(mesh, list(fields.values()))) as scratch:
         try:
             with fd.CheckpointFile(str(scratch), "w", comm=mesh.comm) as file:
                 file.save_mesh(mesh)

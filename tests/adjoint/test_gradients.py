@@ -8,15 +8,7 @@ import pytest
 import pmpg_ufl as pm
 
 adjoint = import_module("firedrake.adjoint")
-
-
-@pytest.fixture(autouse=True)
-def tape():
-    adjoint.get_working_tape().clear_tape()
-    adjoint.continue_annotation()
-    yield
-    adjoint.pause_annotation()
-    adjoint.get_working_tape().clear_tape()
+pytestmark = pytest.mark.usefixtures("tape")
 
 
 def experiment(kind, values=None):
@@ -90,19 +82,21 @@ def test_the_gradient_is_the_same_on_two_ranks():
 
 
 def test_what_cannot_be_taped_raises():
+    with adjoint.stop_annotating():
+        untaped = flows.steady(flows.cavity(2))
     solver = flows.steady(problem := flows.cavity(4))
     moving = pm.FlowProblem(flows.cavity(2).u, 1, pm.Moving((0.1, 0), 1))
     history = pm.History(forces="on_boundary")
     history(solver)
     for act in [
-        lambda: solver.force(4),
-        lambda: solver.torque(4),
+        lambda: untaped.force(4),
         lambda: solver.nodal_forces(4),
         lambda: solver.error_indicator(),
         lambda: pm.wall_traction(solver, 3),
         lambda: pm.stream_function(problem.u),
         lambda: history.t,
-        lambda: pm.TimeStepper(problem).advance(),
+        lambda: flows.steady(pm.FlowProblem(problem.u, 1, fd.DirichletBC(problem.space, problem.u, 1))),
+        lambda: flows.steady(pm.FlowProblem(problem.u, 1, problem.bcs, (problem.u.sub(1), 0))),
         lambda: pm.TimeStepper(problem, 0.01, substep=True).advance(),
         lambda: pm.SteadySolver(moving).solve(),
     ]:

@@ -78,3 +78,16 @@ def test_options_that_do_not_solve_the_system_fail_loudly(parameters):
     with pytest.raises(pm.SolverError):
         flows.steady(problem, parameters)
     assert fd.norm(problem.u) == 0
+
+
+def test_parameters_show_what_the_database_overrides():
+    options, given = PETSc.Options("shown_"), {"ksp_type": "gmres", "ksp_rtol": 1e-9, "preset": "fieldsplit"}
+    for key, value in given.items():
+        options[key] = value
+    try:
+        solver = flows.steady(flows.cavity(4), {"ksp_rtol": 1e-3}, "shown")
+    finally:
+        for key in given:
+            del options[key]
+    shown = solver.parameters["ksp_type"], float(solver.parameters["ksp_rtol"]), solver.parameters["pc_type"]
+    assert shown == (solver.ksp.getType(), solver.ksp.rtol, solver.ksp.pc.getType()) == ("gmres", 1e-9, "fieldsplit")

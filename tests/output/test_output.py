@@ -147,3 +147,42 @@ def test_plots_show_the_right_values(tmp_path):
     assert (tmp_path / "new/flow.png").stat().st_size > 1000
     with pytest.raises(pm.InputError, match="ParaView"):
         pm.plot_field(flows.velocity(fd.UnitCubeMesh(1, 1, 1, hexahedral=True))[1])
+
+
+def test_records_go_on_through_other_solvers_and_recorders(tmp_path):
+    def times():
+        return np.loadtxt(tmp_path / "h.csv", delimiter=",", skiprows=1)[:, 0], [
+            t for t, _ in frames(tmp_path / "v.pvd")
+        ]
+
+    flows.gusty().run(0.04, recorders(tmp_path), checkpoint=tmp_path / "state.h5")
+    (first := flows.gusty()).restore(tmp_path / "state.h5")
+    first.run(0.08, records := recorders(tmp_path))
+    pm.TimeStepper(first.problem, 0.02, 3).run(0.12, records)
+    first.run(0.16, records)
+    first.run(0.2, recorders(tmp_path))
+    assert times()[0] == pytest.approx(0.02 * np.arange(1, 11))
+    assert times()[1] == pytest.approx(0.04 * np.arange(1, 6))
+    first.restore(tmp_path / "state.h5")
+    first.run(0.06, records)
+    assert times()[0] == pytest.approx([0.02, 0.04, 0.06])
+
+
+def test_a_new_run_does_not_record_the_last_ones_force():
+    solver, history = pm.TimeStepper(problem := flows.cavity(2), 0.1), pm.History(forces=4)
+    solver.run(0.2)
+    problem.u.assign(0), problem.t.assign(0)
+    solver.run(0.2, history)
+    assert history.t == pytest.approx([0.1, 0.2])
+
+
+def test_records_follow_a_run_onto_other_meshes(tmp_path):
+    history, series = pm.History(probes={"centre": (0.5, 0.5)}), pm.VTKSeries(tmp_path / "v.pvd")
+    for n in (2, 3):
+        V, u = flows.velocity(flows.square(n))
+        solver = flows.steady(pm.FlowProblem(u, 1, fd.DirichletBC(V, 0, (3, 4)), (n, 0), t=n))
+        history(solver), series(solver)
+        points, field = read_frame(frames(series.path)[-1][1])
+        assert field("velocity")[:, 0] == pytest.approx(n * points[:, 1] * (1 - points[:, 1]) / 2, abs=1e-9)
+        assert len(points) == 9 * n * n
+    assert history["centre_x"] == pytest.approx([2 / 8, 3 / 8])

@@ -197,3 +197,41 @@ def test_a_bad_checkpoint_path_fails_before_the_run(tmp_path):
     with pytest.raises(pm.InputError, match="folder"):
         solver.run(1.0, checkpoint=tmp_path)
     assert solver.time == 0
+
+
+@pytest.mark.parametrize(("family", "variant"), [("DQ", "integral"), ("DQ", "equispaced"), ("Q", "equispaced")])
+def test_fields_in_any_basis_come_back(tmp_path, family, variant):
+    def fields(mesh):
+        kinds = {"heat": fd.FunctionSpace, "flux": fd.VectorFunctionSpace}
+        return [fd.Function(kind(mesh, family, 3, variant=variant), name=name) for name, kind in kinds.items()]
+
+    def exact(mesh):
+        x, y = fd.SpatialCoordinate(mesh)
+        return 1 + x + y * y, fd.as_vector([x * y, x])
+
+    solver = pm.SteadySolver(problem := flows.cavity(3, shake=0.1))
+    solver.save(tmp_path / "a.h5", list(map(fd.Function.interpolate, fields(problem.mesh), exact(problem.mesh))))
+    mesh = pm.read_mesh(tmp_path / "a.h5")
+    pm.SteadySolver(pm.FlowProblem(flows.velocity(mesh)[1], 1)).restore(tmp_path / "a.h5", restored := fields(mesh))
+    assert list(map(flows.error, restored, exact(mesh))) == pytest.approx([0, 0], abs=1e-12)
+    assert pm.plot_field(restored[0]).collections[0].get_array().max() == pytest.approx(3)
+
+
+def test_a_run_keeps_the_fields_of_its_checkpoint(tmp_path):
+    def start():
+        stepper = pm.TimeStepper(flows.cavity(2), 0.1)
+        heat = fd.Function(fd.FunctionSpace(stepper.problem.mesh, "Q", 1), name="heat")
+        return stepper, heat, lambda _: heat.assign(heat + 1)
+
+    path, (stepper, heat, warm) = tmp_path / "a.h5", start()
+    stepper.run(0.2, warm, checkpoint=path, checkpoint_fields=[heat])
+    for t_end in (0.4, 0.5):
+        stepper, heat, warm = start()
+        stepper.restore(path, [heat])
+        stepper.run(t_end, warm, checkpoint=path)
+    assert heat.dat.data_ro == pytest.approx(5)
+    (stepper := start()[0]).restore(path)
+    with pytest.warns(UserWarning, match="without its fields.*heat"):
+        stepper.run(0.6, checkpoint=path)
+    with pytest.raises(pm.InputError, match="need a file"):
+        stepper.run(0.7, checkpoint_fields=[fd.Function(stepper.problem.space, name="w")])

@@ -100,3 +100,63 @@ def test_adaptation_on_two_ranks():
     serial, parallel = (flows.in_new_process(code, ranks) for ranks in (1, 2))
     assert parallel[:2] == pytest.approx(serial[:2], rel=1e-5)
     assert parallel[2] == pytest.approx(serial[2], rel=1e-3) and parallel[3] < parallel[1]
+
+
+def test_properties_can_be_read_on_one_rank_and_edits_made_on_one():
+    code = """
+        solver = flows.advanced(pm.TimeStepper(problem := flows.cavity(4), 0.01), 1)
+        if solver.comm.rank == 0:
+            names = "time dt last_step order released unknowns parameters statistics has_solution result ksp kkt"
+            [getattr(solver, name) for name in names.split()], problem.stress, problem.viscosity, solver.result.time
+        force, values = solver.force(4), problem.u.dat.data
+        solver.advance()
+        if solver.comm.rank == 1:
+            values[:] = 0
+        fresh = pm.FlowProblem(fd.Function(problem.space), 0.01, problem.bcs, t=0.02)
+        fresh.u.dat.data[:] = values
+        result = [solver.is_current(), *solver.advance().force(4) - pm.TimeStepper(fresh, 0.01).advance().force(4)]
+    """
+    assert flows.in_new_process(code, 2) == pytest.approx([False, 0, 0], abs=1e-10)
+
+
+def test_the_members_of_an_ensemble_write_their_own_files(tmp_path):
+    code = """
+        import matplotlib.pyplot as plt
+        ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+        member = ensemble.ensemble_comm.rank
+        V, u = flows.velocity(fd.UnitSquareMesh(2, 2, quadrilateral=True, comm=ensemble.comm))
+        solver = pm.TimeStepper(pm.FlowProblem(u, 1, fd.DirichletBC(V, 0, (3, 4)), (1, 0)), 0.1)
+        records = [pm.History(f"{member}.csv", 3), pm.VTKSeries(f"{member}.pvd")]
+        solver.run(0.1 * (1 + member), records, checkpoint=f"{member}.h5")
+        if member:
+            pm.save_figure(pm.plot_field(u), "alone.png")
+        pm.save_figure(plt.figure(), f"{member}.png")
+        result = None
+    """
+    flows.in_new_process(code, 2, tmp_path)
+    expected = {"alone.png", *(f"{member}.{kind}" for member in (0, 1) for kind in ("csv", "pvd", "h5", "png"))}
+    assert {path.name for path in tmp_path.glob("*.*")} == expected
+
+
+@pytest.mark.parametrize(
+    ("way", "steps"),
+    [("direct", 150), *(pytest.param(way, 2000, marks=pytest.mark.slow) for way in ("direct", "fieldsplit", "moving"))],
+)
+def test_memory_is_flat_with_a_new_matrix_at_every_step(way, steps):
+    code = f"""
+        import resource
+        (V, u), t = flows.velocity(mesh := flows.square(16)), fd.Constant(0.0)
+        x, y = fd.SpatialCoordinate(mesh)
+        bcs = [fd.DirichletBC(V, (1, 0), 4), fd.DirichletBC(V, 0, (1, 3))]
+        bcs += [pm.Moving(fd.as_vector([0.1 * fd.sin(t) * x * y, 0]))] * {way == "moving"}
+        problem = pm.FlowProblem(u, 1 + t, bcs, t=t)
+        solver, peaks = pm.TimeStepper(problem, 0.001, 2, {way if way != "moving" else None!r}), []
+        for count in (100, {steps}):
+            for _ in range(count):
+                solver.advance().force(4)
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        result = [max(mesh.comm.allgather(peaks[1] - peaks[0])), solver.statistics.factorisations]
+    """
+    megabytes, factorisations = flows.in_new_process(code, 2)
+    print(way, megabytes)
+    assert factorisations > 100 + steps and megabytes < 3

@@ -186,3 +186,50 @@ def test_a_body_with_other_solvers_rows_and_fluids(way):
         )
         results.append(body.velocity[0])
     assert results[1] == pytest.approx(results[0], rel={"fieldsplit": 1e-7, "taylor-hood": 5e-3, "fluid": 1e-5}[way])
+
+
+@pytest.mark.parametrize("way", ["constants", "attributes"])
+def test_a_bodys_numbers_can_change(way):
+    def start(**numbers):
+        V, u = flows.velocity(flows.annulus(2))
+        body = pm.RigidBody("inner", free=("y", "rotation"), **numbers)
+        return body, pm.TimeStepper(pm.FlowProblem(u, 0.05, [body, fd.DirichletBC(V, 0, 2)]), 0.05)
+
+    new = {"mass": 2, "inertia": 0.1, "stiffness": (20, 1), "damping": 1, "force": 0.3, "centre": (0.02, 0)}
+    new |= {"position": (0.1, 0.2), "velocity": 0.1}
+    old = {name: fd.Constant(np.multiply(value, 0.5)) for name, value in new.items()}
+    body, solver = start(**old)
+    solver.compile()
+    for name, value in new.items():
+        old[name].assign(np.array(value, float)) if way == "constants" else setattr(body, name, value)
+    fresh, reference = start(**new)
+    solver.run(0.2), reference.run(0.2)
+    assert body.state() == pytest.approx(fresh.state(), abs=1e-10) and body.energy() == pytest.approx(fresh.energy())
+    for name, value, message in (("mass", -1, "negative"), ("free", ["x", "y"], "cannot change")):
+        setattr(body, name, value)
+        with pytest.raises(pm.InputError, match=message):
+            solver.advance()
+
+
+@pytest.mark.parametrize("name", [lambda X: X[0], lambda X: X.sub(0)], ids=["index", "sub"])
+def test_a_displacement_means_the_first_coordinates_by_any_name(name):
+    V, u = flows.velocity(mesh := flows.square(3))
+    t = fd.Constant(0.0)
+    bcs = [pm.Moving(fd.as_vector([0.5 * t * name(mesh.coordinates), 0])), fd.DirichletBC(V, 0, (3, 4))]
+    (solver := pm.TimeStepper(pm.FlowProblem(u, 1.0, bcs, t=t), 0.1)).run(1.0)
+    assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(1.5, abs=1e-12)
+    mesh.coordinates.dat.data[:] += 1
+    with pytest.raises(pm.InputError, match="mesh has moved"):
+        solver.advance()
+
+
+def test_a_translation_renews_a_matrix_that_depends_on_the_position():
+    def flux(in_present_coordinates):
+        V, u = flows.velocity(mesh := flows.square(3))
+        t, first = fd.Constant(0.0), mesh.coordinates.copy(deepcopy=True)
+        x = fd.SpatialCoordinate(mesh)[0] if in_present_coordinates else first[0] + t
+        bcs = [pm.Moving((t, 0)), fd.DirichletBC(V, 0, (3, 4))]
+        pm.TimeStepper(pm.FlowProblem(u, 0.1 + x**2, bcs, (1, 0), t), 0.05).run(0.5)
+        return fd.assemble(u[0] * fd.dx)
+
+    assert flux(True) == pytest.approx(flux(False), abs=1e-9)
