@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 from references import BOTELLA  # noqa: E402
 
 
-def _channel(size: float) -> pm.FlowProblem:
+def channel(size: float) -> pm.FlowProblem:
     """The DFG channel at Re = 100, with its steady state at Re = 20 scaled up as the start."""
     corners, sides = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "outlet", "wall", "inlet"]
     mesh = pm.polygon_mesh(corners, sides, size, {"cylinder": pm.Circle((0.2, 0.2), 0.05)})
@@ -44,7 +44,7 @@ def _cavity(n: int, nu: float, graded: bool = False) -> pm.FlowProblem:
 
 
 def step(size: float) -> dict[str, Any]:
-    problem = _channel(size)
+    problem = channel(size)
     solver = pm.TimeStepper(problem)
     for _ in range(60):
         solver.advance()

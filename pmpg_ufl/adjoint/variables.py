@@ -12,7 +12,7 @@ from pyadjoint import get_working_tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
 from ..support.errors import InputError
-from ..support.internals import inputs
+from ..support.internals import has_saved_value, inputs
 from ..support.parallel import anywhere
 
 #: The hash of the values that each variable's object had when a solver last read or wrote it.
@@ -25,7 +25,7 @@ def values_of(item: Any) -> list[np.ndarray]:
 
 def overwritten(item: Any) -> None:
     """Part `item` from the value that the tape has saved for it."""
-    if item.block_variable.checkpoint is not None:
+    if has_saved_value(item):
         item.create_block_variable()
 
 
@@ -49,8 +49,8 @@ def present_variable(comm: MPI.Comm, item: Any) -> BlockVariable:
         if not any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in tape.get_blocks()[::-1]):
             variable.save_output()
         elif anywhere(comm, changed):
-            item.create_block_variable()
-    item.block_variable.save_output(overwrite=False)
+            variable = item.create_block_variable()
+    variable.save_output(overwrite=False)
     return written(item)
 
 

@@ -12,6 +12,7 @@ from pyop2.compilation import load
 
 from ..meshes.cells import cell_count
 from ..support.derived import derived
+from ..support.parallel import largest_size
 from .kkt import KKTSystem
 from .preconditioners.augmented import AugmentedLagrangian
 
@@ -27,8 +28,8 @@ def _kernel(rows: int, columns: int) -> Callable[..., None]:
 class FusedPass:
     """Does what the KSP does with `AugmentedLagrangian`, without its six separate sparse products."""
 
-    def __init__(self, kkt: KKTSystem, blocks: np.ndarray, columns: np.ndarray) -> None:
-        self._kkt = kkt
+    def __init__(self, kkt: KKTSystem, blocks: np.ndarray, columns: np.ndarray, allowed: np.ndarray) -> None:
+        self._kkt, self._allowed = kkt, allowed
         cells, rows, width = blocks.shape
         self._penalise = _kernel(rows, width)
         self._vectors = kkt.C.createVecRight(), kkt.C.createVecRight()
@@ -38,7 +39,7 @@ class FusedPass:
         self._arguments = cells, *(array.ctypes.data for array in self._arrays)
 
     @classmethod
-    def if_possible(cls, kkt: KKTSystem) -> "FusedPass | None":
+    def if_possible(cls, kkt: KKTSystem, allowed: np.ndarray) -> "FusedPass | None":
         """None unless there is one rank, and the rows of each cell share one set of columns of one size."""
         if kkt.comm.size > 1:
             return None
@@ -48,17 +49,16 @@ class FusedPass:
         columns = columns.reshape(cell_count(kkt.flow.mesh), -1, starts[1])
         if (columns != columns[:, :1]).any():
             return None
-        return cls(kkt, values.reshape(columns.shape), columns[:, 0].astype(np.intc))
+        return cls(kkt, values.reshape(columns.shape), columns[:, 0].astype(np.intc), allowed)
 
     @derived
     def _set_penalty(self, penalty: PETSc.Vec, stiffness: float) -> None:
         """The preconditioner's penalties, in physical units."""
         self._penalty[:] = penalty.array_r * stiffness / self._kkt.row_size**2
+        self._to_excess = 1 / (self._penalty * self._allowed)
 
-    def __call__(
-        self, augmented: AugmentedLagrangian, gradient: np.ndarray, u: np.ndarray, p: np.ndarray
-    ) -> np.ndarray:
-        """Update `u` and `p` in place, and return the rows' residuals."""
+    def __call__(self, augmented: AugmentedLagrangian, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> float:
+        """Update `u` and `p` in place, and return the largest of the rows' residuals over what is allowed."""
         conditions = self._kkt.flow.conditions
         self._set_penalty(augmented.penalty, self._kkt.stiffness)
         self._force[:], self._u[:], self._p[:] = gradient.reshape(u.shape), u, p
@@ -71,9 +71,10 @@ class FusedPass:
             conditions.zero_constrained(self._u)
         self._penalise(*self._arguments[:-1], None)
         u += self._u
-        residuals = (self._p - p) / self._penalty
-        p[:] = self._p
-        return residuals
+        p -= self._p
+        p *= self._to_excess
+        excess, p[:] = largest_size(MPI.COMM_SELF, p), self._p
+        return excess
 
     @property
     def change(self) -> PETSc.Vec:

@@ -13,7 +13,7 @@ from ..meshes.geometry import diameter
 from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.errors import SolverError
-from ..support.parallel import largest, top_speed
+from ..support.parallel import largest, largest_size, top_speed
 from .fused import FusedPass
 from .kkt import KKTSystem
 from .preconditioners.augmented import AugmentedLagrangian
@@ -55,7 +55,7 @@ class LinearSolver:
 
     @derived
     def _fused(self, rows: Rows) -> FusedPass | None:
-        return FusedPass.if_possible(self.kkt) if self._augmented else None
+        return FusedPass.if_possible(self.kkt, self._allowed(rows)) if self._augmented else None
 
     def set_matrix(
         self, rows: Rows, matrix: PETSc.Mat, sigma: float = 0.0, convection: float = 0.0, rescale: bool = True
@@ -143,17 +143,17 @@ class LinearSolver:
     def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
         """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place."""
         kkt, rows, speed = self.kkt, self.kkt.rows, 0.0
-        fused, allowed = self._fused(rows), self._allowed(rows)
+        fused = self._fused(rows)
         for _ in range(3):
             if fused is None or (augmented := self._factored()) is None:
                 break
             self._statistics.linear_iterations += 1
-            if (abs(fused(augmented, gradient, u, p)) <= max(speed, abs(u).max()) * allowed).all():
+            if fused(augmented, gradient, u, p) <= max(speed, largest_size(kkt.comm, u)):
                 rows.normalise(p)
                 return
             gradient = gradient.reshape(-1) + kkt.stiffness * (kkt.A @ fused.change).array_r
             speed = max(speed, 1e-4 * fused.change.norm(PETSc.NormType.INFINITY))
-        ksp, previous, (b, x, r) = self.ksp, np.inf, self._vectors
+        ksp, allowed, previous, (b, x, r) = self.ksp, self._allowed(rows), np.inf, self._vectors
         kkt.pack(gradient.reshape(-1) + rows.gradient(p), rows.divergence(u), b.array_w)
         # A flow that is brought to rest has no speed of its own to judge the divergence by.
         speed = max(speed, top_speed(kkt.comm, u))

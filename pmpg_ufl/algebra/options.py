@@ -1,7 +1,6 @@
 """The PETSc options of one solver: a preset, then the user's dict, then PETSc's database."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -46,11 +45,13 @@ class Options:
         return manager
 
 
-@contextmanager
-def petsc_errors() -> Iterator[None]:
-    """Blame PETSc's errors on the options, which is where users cause them."""
-    try:
-        yield
-    except PETSc.Error as error:
-        cause = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
-        raise InputError(f"PETSc cannot use these solver_parameters: {' '.join(cause) or error}") from error
+class petsc_errors:
+    """A context that blames PETSc's errors on the options, which is where users cause them."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if isinstance(error, PETSc.Error):
+            cause = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
+            raise InputError(f"PETSc cannot use these solver_parameters: {' '.join(cause) or error}") from error

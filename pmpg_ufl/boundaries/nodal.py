@@ -11,12 +11,12 @@ from pyadjoint import no_annotations
 from ..meshes.cells import degree_of, surface
 from ..meshes.geometry import node_positions, point_text
 from ..meshes.markers import markers, on_facets
-from ..support.derived import derived
+from ..support.derived import derived, latest
 from ..support.errors import InputError
 from ..support.internals import kept_assembly
 from ..support.parallel import anywhere, gathered, largest, total
 from .conditions import Slip
-from .dirichlet import DirichletData
+from .dirichlet import DirichletData, Evaluation
 from .motion import Motion
 from .slip import SlipWalls
 
@@ -44,6 +44,7 @@ class NodalConditions:
         self.projectors = self.fixed[:, :, None] * np.eye(dim)
         self._completion = None if self.slip is None else self._add_slip(self.slip)
         self.dofs = self.nodes[:, None] * dim + np.arange(dim)
+        self._fixed_dofs, self._mask = self.dofs[self.fixed], self.fixed.astype(float)
         self._motion, self._announced = motion, False
 
         ds = surface(V.mesh(), degree_of(V) + dim * degree_of(V.mesh().coordinates))
@@ -104,16 +105,18 @@ class NodalConditions:
 
     def constrained_part(self, vectors: np.ndarray) -> np.ndarray:
         """The constrained directions of vectors that are given at `nodes`."""
-        return vectors * self.fixed if self.slip is None else np.einsum("nij,nj->ni", self.projectors, vectors)
+        return vectors * self._mask if self.slip is None else np.einsum("nij,nj->ni", self.projectors, vectors)
 
     def zero_constrained(self, field: np.ndarray) -> None:
         """Zero the constrained directions of a whole field, in place."""
-        at_nodes = field[self.nodes]
-        field[self.nodes] = at_nodes - self.constrained_part(at_nodes)
+        if self.slip is None:
+            field.put(self._fixed_dofs, 0.0)
+        else:
+            field[self.nodes] -= self.constrained_part(field[self.nodes])
 
     def mismatch(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
         """What must be added to `u` at `nodes` to meet the conditions with these `values`."""
-        return values - self.constrained_part(u[self.nodes])
+        return values - self.constrained_part(u.take(self.dofs))
 
     def constraining(self, component: int) -> list[Any]:
         """The markers on which this component may feel a reaction."""
@@ -122,14 +125,19 @@ class NodalConditions:
     def values(self) -> np.ndarray:
         """The present data, which stay one object until they change. Where two conditions meet, the later one wins."""
         areas = self._areas(self.shape) if self.enclosed else None
-        return self._values(areas, *[data.evaluation().values for data in self.data])
+        return self._values(areas, *[data.evaluation() for data in self.data])[0]
+
+    @property
+    def last_evaluations(self) -> tuple[Evaluation, ...]:
+        """What each condition gave to the last `values`."""
+        return latest(self._values)[1]
 
     @derived
     @no_annotations
-    def _values(self, areas: np.ndarray | None, *parts: np.ndarray) -> np.ndarray:
+    def _values(self, areas: np.ndarray | None, *parts: Evaluation) -> tuple[np.ndarray, tuple[Evaluation, ...]]:
         values = np.zeros(self.fixed.shape)
         for part, slots in zip(parts, self._slots, strict=True):
-            values[slots] = part
+            values[slots] = part.values
         bad = ~np.isfinite(values).all(axis=1)
         if anywhere(self.comm, bad.any()):
             place = gathered(self.comm, node_positions(self.space)[self.nodes[bad]])[0]
@@ -138,7 +146,7 @@ class NodalConditions:
             values = np.einsum("nij,nj->ni", self._completion, values)
         if areas is not None:
             self._balance(values, areas)
-        return values
+        return values, parts
 
     def _balance(self, values: np.ndarray, areas: np.ndarray) -> None:
         """Remove the net flux that interpolation leaves in balanced data, by scaling the flow through each node."""

@@ -11,6 +11,7 @@ import ufl
 
 # A longer list or array holds records rather than parameters, and would be slow to look through at every step.
 _LONGEST = 64
+_LIBRARIES = ("pmpg_ufl.", "ufl.", "firedrake.")
 _OPAQUE = (str, type, ModuleType, ufl.core.expr.Expr, ufl.Form)
 
 
@@ -24,14 +25,12 @@ def _names(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 def captured(item: Any, attributes: tuple[str, ...] | None = None, depth: int = 4) -> list[Any]:
     """`item`, and what it reaches: through closures, globals, short containers and these attributes, or else all."""
-    if item is None or not depth or isinstance(item, _OPAQUE):
+    if item is None or isinstance(item, _OPAQUE) or not depth:
         return [item]
     reached: list[Any] = []
     if isinstance(item, (FunctionType, MethodType)):
         function = getattr(item, "__func__", item)
-        if not isinstance(function, FunctionType) or str(function.__module__).startswith(
-            ("pmpg_ufl.", "ufl.", "firedrake.")
-        ):
+        if (function.__module__ or "").startswith(_LIBRARIES) or not isinstance(function, FunctionType):
             return [item]
         variables, attributes = _names(function.__code__)
         reached = [getattr(item, "__self__", None), *map(function.__globals__.get, variables)]

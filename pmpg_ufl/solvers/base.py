@@ -95,7 +95,7 @@ class FlowSolver:
         if taped is None:
             overwritten(flow.u)
             overwritten(flow.t)
-        boundary_data = [data.evaluation() for data in flow.conditions.data]
+        boundary_data = flow.conditions.last_evaluations
         self._result = Result(flow, flow.inputs.snapshot(), boundary_data, run, self.steady, self._loads(flow), taped)
         return self._result
 
@@ -258,6 +258,7 @@ class FlowSolver:
         system, fields = self._present_system(), checkpoint.listed(fields, self._problem.mesh)
         stored = checkpoint.load(path, system.flow, system.divergence.space, fields)
         self._domain(system.flow).write(stored.states[0])
+        system.flow.conditions.values()
         run = RunState(stored.states[:1], system.divergence.stored_rows(stored.released))
         if self._order and stored.order == self._order:
             run = RunState(stored.states, run.rows, stored.first_speed, stored.step_size, stored.linearisation)

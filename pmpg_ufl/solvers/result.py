@@ -45,7 +45,7 @@ class Result:
     flow: Formulation
     #: The values that the formulation's inputs had.
     values: Snapshot
-    boundary_data: list[Evaluation]
+    boundary_data: tuple[Evaluation, ...]
     run: RunState
     steady: bool
     #: Compiled forms for each boundary, which the results of one formulation share.

@@ -112,7 +112,6 @@ class TimeStepper(FlowSolver):
         self.statistics.steps += 1
         return self._publish(system.flow, end, tape.record(start, end))
 
-    @no_annotations
     def _start(self, system: System, may_continue: bool = True) -> RunState:
         """The run as the last step left it, or a new one if the user has changed where it stands."""
         flow, last = system.flow, self._result
@@ -126,6 +125,7 @@ class TimeStepper(FlowSolver):
             )
         return self._fresh_run(system)
 
+    @no_annotations
     def _fresh_run(self, system: System) -> RunState:
         flow, domain = system.flow, self._domain(system.flow)
         state = domain.read()
@@ -135,6 +135,7 @@ class TimeStepper(FlowSolver):
         return RunState([state], system.divergence.rows(values), max(speed, top_speed(self.comm, values)))
 
     @no_annotations
+    @np.errstate(over="ignore", invalid="ignore")
     def _step(
         self, operator: StepOperator, run: RunState, t_end: float, wrap: Callable[[Minimises, Minimiser], Minimises]
     ) -> RunState:
@@ -145,7 +146,7 @@ class TimeStepper(FlowSolver):
             dt, t = control.propose(t_end)
             minimiser = Minimiser(operator, run)
             try:
-                with petsc_errors(), np.errstate(over="ignore", invalid="ignore"):
+                with petsc_errors():
                     states, predicted = scheme.step(wrap(domain.around(minimiser), minimiser), run.states, dt, t)
                     if control.accept(dt, states[0].u, predicted):
                         good = states[0]
@@ -165,8 +166,9 @@ class TimeStepper(FlowSolver):
         return self._scheme_type(flow, self._order)
 
     def _control(self, flow: Formulation, run: RunState) -> GivenSteps:
-        kind = AutomaticSteps if self._dt is None else GivenSteps
-        return kind(flow, self._scheme(flow), run, self._dt, self.cfl, self.dt_max)
+        if self._dt is None:
+            return AutomaticSteps(flow, self._scheme(flow), run, self.cfl, self.dt_max)
+        return GivenSteps(flow, self._scheme(flow), run, self.cfl, self._dt)
 
     def run(
         self,

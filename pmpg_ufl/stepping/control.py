@@ -1,14 +1,13 @@
 """The size of each step, and the verdict on it."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..forms.formulation import Formulation
 from ..support.errors import InputError, SolverError, positive
-from ..support.parallel import largest, rms, total
+from ..support.parallel import largest_size, rms, total
 from .schemes import BDF
 from .state import RunState, StepSizeState
 
@@ -31,10 +30,10 @@ class GivenSteps:
 
     evenly, cure = False, "Take a smaller dt, or dt=None"
 
-    def __init__(self, flow: Formulation, scheme: BDF, run: RunState, dt: Any, cfl: Any, dt_max: Any) -> None:
+    def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt: Any) -> None:
         self._flow, self._comm, self._order, self._crossing_rate = flow, flow.comm, scheme.order, scheme.crossing_rate
-        self._now, self._first_speed, self.state = run.states[0], run.first_speed, run.step_size
-        self._dt, self._dt_max, self._cfl = dt, dt_max, scheme.cfl if cfl is None else positive("cfl", cfl)
+        self._now, self.state, self._dt = run.states[0], run.step_size, dt
+        self._cfl = scheme.cfl if cfl is None else positive("cfl", cfl)
 
     def nominal(self, remaining: float = math.inf) -> float:
         """The step that is aimed at."""
@@ -72,16 +71,16 @@ class GivenSteps:
 
     def _watched(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
         """`state` with the speed that the step reached, unless it has blown up."""
-        speed = largest(self._comm, abs(u))
+        speed = largest_size(self._comm, u)
         if speed <= 1.05 * state.calm_speed:
             return state
         # Automatic steps stay stable while they chase a speed that grows without bound.
         if not math.isfinite(speed) or (state.slowest_rate and self._crossing_rate(u) > 1e4 * state.slowest_rate):
             raise self.blow_up(state.taken)
-        surprise = largest(self._comm, abs(u - predicted)) / speed
+        surprise = largest_size(self._comm, u - predicted) / speed
         if surprise < 0.1 or not state.calm_speed or self._crossing_rate(self._now.u) * state.taken < self._cfl:
             return state._replace(calm_speed=speed)
-        reference = max(state.calm_speed, largest(self._comm, abs(self._flow.conditions.values())))
+        reference = max(state.calm_speed, largest_size(self._comm, self._flow.conditions.values()))
         if speed > 3 * reference and surprise > 0.3:
             raise self.blow_up(state.taken)
         return state
@@ -99,11 +98,10 @@ class AutomaticSteps(GivenSteps):
 
     evenly, cure = True, "Refine the mesh, or lower cfl"
 
-    @cached_property
-    def _ceiling(self) -> float:
-        if self._dt_max is not None:
-            return positive("dt_max", self._dt_max)
-        return 0.01 * self._flow.width**2 / _viscosity_range(self._flow, self._first_speed)[1]
+    def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt_max: Any) -> None:
+        super().__init__(flow, scheme, run, cfl, None)
+        self._least_viscosity, greatest = _viscosity_range(flow, run.first_speed)
+        self._ceiling = 0.01 * flow.width**2 / greatest if dt_max is None else positive("dt_max", dt_max)
 
     def _stable(self, rate: float) -> float:
         return min(self._cfl / rate, self._ceiling) if rate else self._ceiling
@@ -114,7 +112,7 @@ class AutomaticSteps(GivenSteps):
         self._flow.conditions.zero_constrained(free)
         squares = (free * free).sum(axis=1)
         energy, moment = total(self._comm, np.array([squares.sum(), squares @ squares]))
-        return 1.8 * _viscosity_range(self._flow, self._first_speed)[0] * energy / moment if moment else math.inf
+        return 1.8 * self._least_viscosity * energy / moment if moment else math.inf
 
     def nominal(self, remaining: float = math.inf) -> float:
         """The step stays as it is, and keeps its factorisation, while the limit is close."""

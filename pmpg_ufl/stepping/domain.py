@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ..forms.formulation import Formulation
 from ..support.errors import finite
 from ..support.parallel import anywhere
@@ -35,7 +33,7 @@ class Domain:
 
     def holds(self, state: State) -> bool:
         """Whether the user has left a state as it was written."""
-        return not anywhere(self.flow.comm, not (self.is_at_time(state) and np.array_equal(self._velocity, state.u)))
+        return not anywhere(self.flow.comm, not (self.is_at_time(state) and (self._velocity == state.u).all()))
 
     def around(self, minimiser: Minimiser) -> Minimises:
         """What the scheme calls in place of the minimiser."""

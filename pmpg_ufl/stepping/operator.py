@@ -36,11 +36,12 @@ class StepMatrix:
 
     def minimum(self, t: float, start: np.ndarray, gradient: np.ndarray, values: np.ndarray, p: np.ndarray) -> State:
         """The constrained minimum of the quadratic with this `gradient` at `start`, from a guess of `p`."""
-        nodes, u, p = self._conditions.nodes, start.copy(), p.copy()
-        shift = self._conditions.mismatch(start, values)
-        u[nodes] += shift
-        self.linear.minimise(gradient.reshape(-1) + self._from_boundary(shift), u, p)
-        return self.state(t, u, p, self._at_boundary(u - start).reshape(shift.shape) + gradient[nodes])
+        dofs, u, p = self._conditions.dofs, start.copy(), p.copy()
+        shift = values - self._conditions.constrained_part(at_boundary := start.take(dofs))
+        u.put(dofs, at_boundary + shift)
+        shifted = self._from_boundary(shift)
+        self.linear.minimise(np.add(shifted, gradient.ravel(), shifted), u, p)
+        return self.state(t, u, p, self._at_boundary.of_difference(u, start).reshape(dofs.shape) + gradient.take(dofs))
 
     def state(self, t: float, u: np.ndarray, p: np.ndarray, gradient: np.ndarray) -> State:
         """A minimum with its reactions, which balance this `gradient` at the constrained nodes."""
@@ -58,8 +59,7 @@ class StepOperator:
     def __init__(self, system: System, lumped: bool) -> None:
         self.system, self.flow = system, (flow := system.flow)
         self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped)
-        self._set_rate, self._set_sigma = writer(self.instant.rate), writer(self.instant.sigma)
-        self._set_convection, self._sigma = writer(self.instant.convection_weight), 1.0
+        self._set_rate, self._sigma, self._convection_weight = writer(self.instant.rate), 1.0, 1.0
         hessian = flow.hessian(self.instant)
         #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.
         self.nonlinear = flow.u in hessian.coefficients()
@@ -92,10 +92,12 @@ class StepOperator:
         # Steps that differ by round-off share a matrix.
         if abs(stage.sigma / self._sigma - 1) > 1e-13:
             self._sigma = stage.sigma
-            self._set_sigma(stage.sigma)
+            writer(self.instant.sigma)(stage.sigma)
+        if stage.convection_weight != self._convection_weight:
+            self._convection_weight = stage.convection_weight
+            writer(self.instant.convection_weight)(stage.convection_weight)
         if stage.rate is not None:
             self._set_rate(stage.rate.u)
-            self._set_convection(stage.convection_weight)
 
     def matrix(self, rows: Rows, point: LinearisationPoint | None) -> StepMatrix:
         """The matrix for the present stage and data."""

@@ -36,7 +36,7 @@ class BDF:
         weights = self.weights(past, dt)
         known, rate = LinearCombination(weights.velocity, past), LinearCombination(weights.rate / dt, past)
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past)))
-        return [new._replace(dt=dt), *past[: self.order]], known.u
+        return [new.after(dt), *past[: self.order]], known.u
 
     def weights(self, past: list[State], dt: float) -> Weights:
         return bdf(self.order, tuple([state.dt / dt for state in past[:-1]]))
@@ -55,7 +55,7 @@ class BDF:
             for j in range(1, order + 1):
                 known = LinearCombination((1.0, -1.0, 1.0), [new[-1], old[j - 1], old[j]])
                 stage = Stage(t - (order - j) * h, 1 / h, known, LinearCombination(slopes[j], old), old[j].p)
-                new.append(minimise(stage)._replace(dt=h))
+                new.append(minimise(stage).after(h))
             old = new
         return old[::-1], combine(lagrange_weights(np.arange(float(order)), order)[0], [state.u for state in old[:-1]])
 

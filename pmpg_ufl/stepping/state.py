@@ -1,6 +1,5 @@
 """The records that a run is made of. None of them changes once it is made."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,19 +21,20 @@ class State(NamedTuple):
     mesh_velocity: np.ndarray | None = None
     bodies: np.ndarray | None = None
 
+    def after(self, dt: float) -> "State":
+        """The same, as reached by a step of this size."""
+        return State(self.t, self.u, dt, *self[3:])
+
 
 class LinearCombination:
-    """A sum of states with these weights."""
+    """A sum of states with these weights. `u` is that of their velocities."""
 
     def __init__(self, weights: Any, states: list[State]) -> None:
         self.weights, self.states = weights, states
+        self.u = combine(weights, [state.u for state in states])
 
     def of(self, name: str) -> np.ndarray:
         return combine(self.weights, [getattr(state, name) for state in self.states])
-
-    @cached_property
-    def u(self) -> np.ndarray:
-        return combine(self.weights, [state.u for state in self.states])
 
 
 class Stage(NamedTuple):

@@ -70,7 +70,7 @@ class Substeps(BDF):
         known = LinearCombination(weights.velocity, past)
         rate = LinearCombination((weights.beta / dt, 1 / dt), [State(t, known.u), State(t, w)])
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past), convection_weight=0.0))
-        return [new._replace(dt=dt), *past[: self.order]], known.u
+        return [new.after(dt), *past[: self.order]], known.u
 
     def start(self, minimise: Minimises, first: State, dt: float, t: float) -> Step:
         """The first step, as ordinary steps within their own CFL limit."""
@@ -82,5 +82,5 @@ class Substeps(BDF):
             if done > 1:
                 past, predicted = super().multistep(minimise, past, h, t - (count - done) * h)
             if done % stride == 0:
-                kept.insert(0, past[0]._replace(dt=dt / order))
+                kept.insert(0, past[0].after(dt / order))
         return kept, predicted

@@ -51,8 +51,10 @@ def bdf(order: int, gaps: tuple[float, ...]) -> Weights:
 
 
 def combine(weights: Any, arrays: list[np.ndarray]) -> np.ndarray:
-    result = weights[0] * arrays[0]
-    for weight, array in zip(weights[1:], arrays[1:], strict=False):
-        if weight and array.size:
-            daxpy(array.reshape(-1), result.reshape(-1), a=weight)
+    result = np.multiply(arrays[0], weights[0], order="C")
+    if size := result.size:
+        entries = result.ravel()
+        for age in range(1, min(len(weights), len(arrays))):
+            if weight := weights[age]:
+                daxpy(arrays[age].ravel(), entries, size, weight)
     return result

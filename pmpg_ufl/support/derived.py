@@ -75,15 +75,18 @@ class Inputs:
         ]
         self.items = list({id(item): item for item in found}.values())
         self._parts = [part for item in self.items for part in item.subfunctions]
-        self._views = [part.dat.data_ro for part in self._parts]
-        self._comm = comm if self.items else MPI.COMM_SELF
+        self._views: list[Any] = [part.dat.data_ro for part in self._parts]
+        self._comm, self._compact = comm, all(view.flags.c_contiguous for view in self._views)
         self._snapshot: Snapshot = tuple(view.tobytes() for view in self._views)
 
     def snapshot(self) -> Snapshot:
         """The present values. An input that has not changed shares its copy with the earlier snapshots."""
-        old = self._snapshot
+        if not (old := self._snapshot):
+            return old
         # bytes.startswith compares with an array in place, without a copy.
-        same = [old[i].startswith(np.ascontiguousarray(view).data) for i, view in enumerate(self._views)]
+        same = list(
+            map(bytes.startswith, old, self._views if self._compact else map(np.ascontiguousarray, self._views))
+        )
         if anywhere(self._comm, not all(same)):
             self._snapshot = tuple([old[i] if same[i] else view.tobytes() for i, view in enumerate(self._views)])
         return self._snapshot

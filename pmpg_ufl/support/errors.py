@@ -18,6 +18,8 @@ class SolverError(ConvergenceError):
 
 def finite(name: str, value: Any) -> float:
     """The present value of a number, a `Constant`, or UFL that is the same everywhere, as a finite float."""
+    if type(value) is float and math.isfinite(value):
+        return value
     try:
         number = math.nan if isinstance(value, (str, bytes, bool)) else float(_uniform(value))
     except (TypeError, ValueError, LookupError, ArithmeticError, AttributeError):

@@ -27,6 +27,12 @@ def inputs(expression: Any) -> list[Any]:
     return [*extract_firedrake_constants(expression), *extract_coefficients(expression)]
 
 
+def has_saved_value(item: Any) -> bool:
+    """Whether the tape has saved `item`. Its public `block_variable` would make a new one at every step."""
+    variable = item._block_variable and item._block_variable()
+    return variable is not None and variable.checkpoint is not None
+
+
 def _bare(loops: Sequence[Any]) -> Callable[[], None]:
     """Serial parallel loops as plain C calls. On a small mesh, PyOP2's bookkeeping costs more than the kernel."""
     calls = [

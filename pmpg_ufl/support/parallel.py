@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg.blas import dasum, idamax
 
 T = TypeVar("T")
 
@@ -30,6 +31,15 @@ def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
 
 
+def largest_size(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest absolute value, in two passes that copy nothing. NaN counts as infinite."""
+    entries, size = values.ravel(), 0.0
+    if len(entries):
+        # The search may pass over a NaN, but the sum does not.
+        size = math.inf if math.isnan(dasum(entries)) else abs(entries.item(idamax(entries)))
+    return size if comm.size == 1 else comm.allreduce(size, MPI.MAX)
+
+
 def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
     return -largest(comm, -values)
 
@@ -43,7 +53,10 @@ def top_speed(comm: MPI.Comm, vectors: np.ndarray) -> float:
 
 
 def rms(comm: MPI.Comm, values: np.ndarray) -> float:
-    return math.sqrt(total(comm, float(np.vdot(values, values))) / total(comm, values.size))
+    if comm.size == 1:
+        return math.sqrt(np.vdot(values, values) / values.size)
+    squares, count = total(comm, np.array([np.vdot(values, values), values.size]))
+    return math.sqrt(squares / count)
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

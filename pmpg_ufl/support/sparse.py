@@ -45,7 +45,13 @@ class Product:
         self._multiply = matrix.multTranspose if transpose else matrix.mult
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        self._input[:] = x.reshape(-1)
+        self._input[:] = x.ravel()
+        self._multiply(self._x, self._y)
+        return self._output
+
+    def of_difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`matrix @ (x − y)`, without a copy."""
+        np.subtract(x.ravel(), y.ravel(), self._input)
         self._multiply(self._x, self._y)
         return self._output
 
