@@ -15,8 +15,8 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 #: The cell size of the DFG channel, and the steps in a batch.
-MESHES = ((0.065, 40), (0.008, 2))
-ROUNDS = 120
+MESHES = ((0.065, 40), (0.0078, 4))
+ROUNDS = 100
 
 
 def work(size: float, batch: int, automatic: bool) -> None:

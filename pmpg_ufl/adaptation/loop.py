@@ -15,6 +15,7 @@ from ..meshes.building.outline import Outline
 from ..meshes.cells import cell_count, degree_of
 from ..meshes.markers import Boundary
 from ..solvers.base import FlowSolver
+from ..solvers.running import listed_callbacks
 from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
 from ..support.errors import InputError, SolverError, count, finite, positive
@@ -130,7 +131,7 @@ def adapt(
     `direction`. `indicator="density"` refines by the paper's rule instead. `values` adds columns to the history.
 
     A steady flow takes at most `cycles` cycles. With `t_end`, the run is cut into that many equal spans, with a
-    new mesh after each, and `callback` goes to `TimeStepper.run`.
+    new mesh after each. `callback` is called after each step, or after each steady solve.
     """
     if tolerance is None and max_cells is None:
         raise InputError("adapt needs a tolerance, max_cells, or both.")
@@ -138,7 +139,7 @@ def adapt(
         raise InputError(f"indicator must be 'residual' or 'density', not {indicator!r}.")
     if force is not None and t_end is not None:
         raise InputError("Aiming at a force needs a steady flow: leave out t_end.")
-    t_end = None if t_end is None else finite("t_end", t_end)
+    t_end, callbacks = None if t_end is None else finite("t_end", t_end), listed_callbacks(callback)
     aim = 0.0 if tolerance is None else positive("tolerance", tolerance)
     budget, cycles = math.inf if max_cells is None else count("max_cells", max_cells), count("cycles", cycles)
     geometry: Geometry
@@ -159,9 +160,11 @@ def adapt(
     def solved(problem: FlowProblem, cycle: int) -> FlowSolver:
         if t_end is None:
             (steady := SteadySolver(problem, **solver_options)).solve()
+            for call in callbacks:
+                call(steady)
             return steady
         stepper = TimeStepper(problem, **solver_options)
-        stepper.run(t_end - (t_end - t_start) * (cycles - 1 - cycle) / cycles, callback)
+        stepper.run(t_end - (t_end - t_start) * (cycles - 1 - cycle) / cycles, callbacks)
         return stepper
 
     problem, values = problem_on(mesh), dict(values or {})

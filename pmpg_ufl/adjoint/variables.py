@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock
+from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 from mpi4py import MPI
 from pyadjoint import get_working_tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
@@ -63,13 +63,13 @@ def stop_clock(t: Any, first: int, strict: bool) -> None:
     if not isinstance(t, fd.Constant):
         return
     for block in get_working_tape().get_blocks()[first:]:
-        forms = [item for item in getattr(block, "__dict__", {}).values() if isinstance(item, ufl.form.BaseForm)]
-        if not any(item is t for form in forms for item in inputs(form)):
-            continue
-        if isinstance(block, AssembleBlock):
-            block.form = ufl.replace(block.form, {t: fd.Constant(float(t))})
-        elif strict:
-            raise InputError(
-                "A Firedrake solve on the tape holds the Constant t, which its replay would not follow. Make t a "
-                "Function on FunctionSpace(mesh, 'R', 0)."
-            )
+        for name, form in list(getattr(block, "__dict__", {}).items()):
+            if not isinstance(form, ufl.form.BaseForm) or not any(item is t for item in inputs(form)):
+                continue
+            if not isinstance(block, NonlinearVariationalSolveBlock):
+                setattr(block, name, ufl.replace(form, {t: fd.Constant(float(t))}))
+            elif strict:
+                raise InputError(
+                    "A Firedrake solver on the tape holds the Constant t, which its replay would not follow. Make t a "
+                    "Function on FunctionSpace(mesh, 'R', 0)."
+                )

@@ -104,27 +104,27 @@ class Formulation:
 
     @cached_property
     def inputs(self) -> Inputs:
-        """Everything that a force or an indicator reads."""
+        """Everything beside `u` that a force or an indicator reads."""
         parts = self.functional(self.u, Instant(self.u)), self.viscosity, *(traction for traction, _ in self.loads)
-        return Inputs(self.comm, self.u, self.t, self.mesh.coordinates, *parts)
+        return Inputs(self.comm, self.t, self.mesh.coordinates, *parts, without=self.u)
 
-    def imbalance(self, v: Any, instant: Instant = STEADY) -> Any:
-        """a(v) + N − f."""
-        result = instant.sigma * (v - self.u)
-        if instant.rate is not None:
-            result += instant.rate
+    def _inertia(self, change: Any, instant: Instant) -> ufl.Form:
+        """(1 / 2σ) ∫ |a(v) + N − f|² dx, for v = u + `change`."""
+        imbalance = [instant.sigma * change, instant.rate]
         if self.convection is not None:
-            result += instant.convection_weight * self.convection
+            imbalance.append(instant.convection_weight * self.convection)
         if self.motion is not None:
             # The nodes see the acceleration of a point that moves with the mesh.
-            result -= terms.convection(self.u, self.motion.velocity)
-        return result if self.body_force is None else result - self.body_force
+            imbalance.append(-terms.convection(self.u, self.motion.velocity))
+        if self.body_force is not None:
+            imbalance.append(-self.body_force)
+        density = terms.inertia(sum(part for part in imbalance if part is not None), instant.sigma)
+        return density * (self.nodal_dx if instant.lumped else self.dx)
 
     def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
-        """(1 / 2σ) ∫ |a(v) + N − f|² dx, plus the potentials."""
-        inertia = terms.inertia(self.imbalance(v, instant), instant.sigma)
+        """The inertia term, plus the potentials."""
         potentials = (fd.replace(form, {self.v: v}) for form in self.potentials.values())
-        return sum(potentials, inertia * (self.nodal_dx if instant.lumped else self.dx))
+        return sum(potentials, self._inertia(v - self.u, instant))
 
     def gradient(self, v: fd.Function, instant: Instant = STEADY) -> ufl.Form:
         """The functional's derivative at `v`."""
@@ -132,7 +132,9 @@ class Formulation:
 
     def residual(self, instant: Instant = STEADY) -> ufl.Form:
         """The functional's gradient at v = u: the momentum balance without the constraint forces."""
-        return fd.replace(self.gradient(self.v, instant), {self.v: self.u})
+        # UFL does not cancel u − u, which would cost the kernel 7%. So the inertia term takes v for the change.
+        parts = [(self._inertia(self.v, instant), ufl.zero(self.dim)), *((f, self.u) for f in self.potentials.values())]
+        return sum(fd.replace(expand_derivatives(fd.derivative(form, self.v)), {self.v: at}) for form, at in parts)
 
     def hessian(self, instant: Instant) -> ufl.Form:
         """The functional's second derivative at v = u: the symmetric matrix of a time step."""

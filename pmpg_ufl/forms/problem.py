@@ -91,11 +91,8 @@ class FlowProblem:
         self.space = _velocity_space(u)
         self._u, self._t, self.mesh = u, _clock(t), (mesh := self.space.mesh())
         self.degree, self.dim = degree_of(self.space), mesh.geometric_dimension
-        self.convection: Any = _convection(convection)
-        # The skew form conserves energy only if its cubic integrand is integrated exactly.
-        degree = 3 * self.degree if convection == "skew" else 2 * self.degree + 1
-        degree = degree if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
-        self.dx, self.ds = fd.dx(domain=mesh, degree=degree), surface(mesh, degree)
+        self._quadrature_degree = None if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
+        self._choose_convection(convection)
         self.nu, self.body_force, self.eddy_viscosity = nu, body_force, eddy_viscosity
         self.constraint = _constraint(constraint, self.space)
         self.bcs, self._stress, self._rate_floor = _listed(bcs), stress, fd.Constant(0.0)
@@ -227,7 +224,12 @@ class FlowProblem:
         geometry = latest(self._untangled) if self.motion else self._untangled(self._coordinates.snapshot())
         conditions = self._conditions(geometry, *bcs, *[finite("corner_angle", angle) for angle in angles])
         parts = [self._loads(*loads), self.constraint, self._stress, self.dx, self.ds, self.body_force, *self.terms]
-        for function in (self.nu, self.convection, self.eddy_viscosity, *self.terms.values()):
+        functions = [self.convection, self.eddy_viscosity, *self.terms.values()]
+        if isinstance(self.nu, Fluid):
+            functions.append(self.nu.potential)
+            parts += self.nu.parameters.values()
+        parts += self.nu, getattr(self.eddy_viscosity, "constant", None), *functions
+        for function in functions:
             parts += captured(function)
         return self._formulation(geometry, conditions, *parts)
 
@@ -238,9 +240,17 @@ class FlowProblem:
         if not (self.body_force is None or isinstance(self.body_force, ufl.core.expr.Expr)):
             self.body_force = as_field("body_force", self.body_force, (self.dim,), self.mesh)
         if not (self.convection is None or callable(self.convection)):
-            self.convection = _convection(self.convection)
+            self._choose_convection(self.convection)
         if not isinstance(self.bcs, (list, tuple)):
             self.bcs = _listed(self.bcs)
+
+    def _choose_convection(self, name: Any) -> None:
+        if name not in list(terms.CONVECTIONS):
+            raise InputError(f"convection must be 'advective' or 'skew', not {name!r}.")
+        self.convection: Any = terms.CONVECTIONS[name]
+        # The skew form conserves energy only if its cubic integrand is integrated exactly.
+        degree = self._quadrature_degree or (3 * self.degree if name == "skew" else 2 * self.degree + 1)
+        self.dx, self.ds = fd.dx(domain=self.mesh, degree=degree), surface(self.mesh, degree)
 
     @derived
     def _sorted(self, *bcs: Any) -> tuple[list[Any], ...]:
@@ -374,12 +384,6 @@ def _listed(bcs: Any) -> tuple[Any, ...]:
 
 def _of_kind(bcs: Iterable[Any], kind: Any) -> list[Any]:
     return [bc for bc in bcs if isinstance(bc, kind)]
-
-
-def _convection(name: Any) -> Callable[..., Any]:
-    if name not in list(terms.CONVECTIONS):
-        raise InputError(f"convection must be 'advective' or 'skew', not {name!r}.")
-    return terms.CONVECTIONS[name]
 
 
 def _overlap(mesh: fd.MeshGeometry, boundary: Any, others: list[Any]) -> bool:

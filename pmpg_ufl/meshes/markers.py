@@ -1,6 +1,7 @@
 """Boundary names, and the step from a name or number to Firedrake's markers."""
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -41,8 +42,13 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[int, str]:
     """The name of each marker that has one."""
+    return dict(_decoded(*_labels(mesh)))
+
+
+@lru_cache(maxsize=16)
+def _decoded(*labels: str) -> dict[int, str]:
     texts: dict[int, str] = {}
-    for label in sorted(_labels(mesh)):
+    for label in sorted(labels):
         marker, _, piece = label.removeprefix(_LABEL).split("_")
         texts[int(marker)] = texts.get(int(marker), "") + piece
     return {marker: bytes.fromhex(texts[marker]).decode() for marker in sorted(texts)}
@@ -54,7 +60,7 @@ def _labels(mesh: fd.MeshGeometry) -> list[str]:
 
 
 def all_markers(mesh: fd.MeshGeometry) -> list[int]:
-    return [int(marker) for marker in mesh.exterior_facets.unique_markers]
+    return np.asarray(mesh.exterior_facets.unique_markers).tolist()
 
 
 def everywhere(mesh: fd.MeshGeometry) -> Markers:
@@ -64,7 +70,7 @@ def everywhere(mesh: fd.MeshGeometry) -> Markers:
 
 def markers(mesh: fd.MeshGeometry, where: Boundary) -> Markers:
     """The markers of one or several boundaries, or those of `everywhere`."""
-    wanted: list[Any] = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
+    wanted: list[Any] = list(where) if not isinstance(where, (str, int)) and isinstance(where, Iterable) else [where]
     known, names = all_markers(mesh), boundary_names(mesh)
     found: list[Any] = []
     whole = everywhere(mesh)

@@ -1,16 +1,18 @@
 """Values of a field at points."""
 
+import copy
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, finite
-from ..support.fields import function_of
+from ..support.fields import components, function_of
 from ..support.internals import add_up_halos
-from ..support.parallel import total
+from ..support.parallel import together, total
 from ..support.taping import linear_values
 from .cells import cell_name, is_nodal
 from .geometry import point_text
@@ -21,31 +23,61 @@ TOLERANCE = 1e-3
 
 
 class Probe:
-    """Evaluates fields at fixed points, which are located once. The points must be the same on every rank."""
+    """Evaluates fields at points, which are located again only when they or the mesh have moved.
 
-    def __init__(self, mesh: fd.MeshGeometry, points: Any, tolerance: float = TOLERANCE) -> None:
-        dim = mesh.geometric_dimension
-        try:
-            self.points = np.array(points, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"The points must be an array of numbers, with {dim} for each point.") from None
-        if self.points.shape[-1:] != (dim,) or not np.isfinite(self.points).all():
-            raise InputError(f"Each point needs {dim} finite coordinates; the array has shape {self.points.shape}.")
-        if any(not np.array_equal(other, self.points) for other in mesh.comm.allgather(self.points)):
-            raise InputError("The points differ between ranks. Give the same ones on every rank.")
-        if cell_name(mesh) not in ("quadrilateral", "hexahedron") or dim != mesh.topological_dimension:
+    Parameters
+    ----------
+    mesh
+        A mesh of quadrilaterals or hexahedra.
+    points
+        An array whose last axis holds the coordinates, the same on every rank. They may be `Constant`s.
+    tolerance
+        How far outside the mesh a point may lie, in cell widths.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, points: Any, tolerance: Any = TOLERANCE) -> None:
+        if (
+            cell_name(mesh) not in ("quadrilateral", "hexahedron")
+            or mesh.geometric_dimension != mesh.topological_dimension
+        ):
             raise InputError("Probes need quadrilaterals or hexahedra. On other cells use Firedrake's PointEvaluator.")
         self._mesh, self._tolerance, self._coordinates = mesh, tolerance, Inputs(mesh.comm, mesh.coordinates)
-        self.points.setflags(write=False)
+        self.points = points
         self._located()
 
-    def _located(self) -> tuple[Hits, np.ndarray, dict]:
-        return self._locate(self.points, self._coordinates.snapshot(), finite("tolerance", self._tolerance))
+    @property
+    def points(self) -> np.ndarray:
+        """Their present coordinates. Assign to it to move them."""
+        return self._numbers(self._given, *[finite("A point's coordinate", x) for x in self._symbols])
+
+    @points.setter
+    def points(self, given: Any) -> None:
+        parts = [] if isinstance(given, np.ndarray) and given.dtype != object else components(given)
+        self._symbols = [x for x in parts if isinstance(x, ufl.core.expr.Expr)]
+        self._given = given if self._symbols else copy.deepcopy(given)
 
     @derived
-    def _locate(self, listed: Any, coordinates: Snapshot, tolerance: float) -> tuple[Hits, np.ndarray, dict]:
+    def _numbers(self, given: Any, *symbols: float) -> np.ndarray:
+        dim = self._mesh.geometric_dimension
+        try:
+            points = np.array(_evaluated(given) if symbols else given, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"The points must be an array of numbers, with {dim} for each point.") from None
+        if points.shape[-1:] != (dim,) or not np.isfinite(points).all():
+            raise InputError(f"Each point needs {dim} finite coordinates; the array has shape {points.shape}.")
+        points.setflags(write=False)
+        return points
+
+    def _located(self) -> tuple[Hits, np.ndarray, dict]:
+        points = together(self._mesh.comm, lambda: self.points)
+        return self._locate(points, self._coordinates.snapshot(), finite("tolerance", self._tolerance))
+
+    @derived
+    def _locate(self, listed: np.ndarray, coordinates: Snapshot, tolerance: float) -> tuple[Hits, np.ndarray, dict]:
         """The cells that hold the points, how many hold each, and a place for each space's `_Sampling`."""
-        comm, points = self._mesh.comm, np.reshape(listed, (-1, self._mesh.geometric_dimension))
+        comm, points = self._mesh.comm, listed.reshape(-1, listed.shape[-1])
+        if any(not np.array_equal(other, listed) for other in comm.allgather(listed)):
+            raise InputError("The points differ between ranks. Give the same ones on every rank.")
         hits, nearest = locate(self._mesh, points, tolerance), np.full(len(points), np.inf)
         np.minimum.at(nearest, hits.points, hits.outside)
         comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
@@ -73,7 +105,7 @@ class Probe:
         if V not in samplings:
             if not is_nodal(V):
                 raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
-            samplings[V] = _Sampling(V, hits, counts, np.shape(self.points)[:-1])
+            samplings[V] = _Sampling(V, hits, counts, self.points.shape[:-1])
         return samplings[V]
 
 
@@ -103,6 +135,11 @@ class _Sampling:
 def probe(field: fd.Function, points: Any, tolerance: float = TOLERANCE) -> np.ndarray:
     """The field at each point, the same on every rank. A point more than `tolerance` cells outside is an error."""
     return Probe(_mesh_of(field), points, tolerance)(field)
+
+
+def _evaluated(given: Any) -> Any:
+    is_list = given.ufl_shape if isinstance(given, ufl.core.expr.Expr) else np.iterable(given)
+    return [_evaluated(part) for part in given] if is_list else finite("A point's coordinate", given)
 
 
 def _mesh_of(field: Any) -> fd.MeshGeometry:

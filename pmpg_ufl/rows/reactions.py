@@ -71,7 +71,7 @@ class BoundaryLoad:
         forces[self._mine] = (reactions if self.split is None else self.split(reactions, pressure(), shift))[
             self._slots
         ]
-        slides = self._sliding and anywhere(flow.comm, flow.u.dat.data_ro[self.nodes].any())
+        slides = self._sliding and anywhere(flow.comm, flow.u.dat.data_ro.take(self.nodes, axis=0).any())
         for integral in self._given + self._sliding if slides else self._given:
             forces += integral.assemble()[self.nodes]
         return forces

@@ -62,17 +62,16 @@ class FlowSolver:
     def _present_system(self) -> Any:
         """The discrete system of the problem as it stands now."""
         flow = self._problem.formulation()
-        return self._system(
-            flow, self._options.manager(flow), finite("divergence_tolerance", self.divergence_tolerance)
-        )
+        tolerance = finite("divergence_tolerance", self.divergence_tolerance)
+        return self._system(flow, self._options.manager(flow), tolerance, self.statistics)
 
     @derived
     @no_annotations
-    def _system(self, flow: Formulation, options: OptionsManager, tolerance: float) -> System:
+    def _system(self, flow: Formulation, options: OptionsManager, tolerance: float, statistics: Statistics) -> System:
         if tolerance < 0:
             raise InputError(f"divergence_tolerance must not be negative; 0 asks for round-off. Got {tolerance}.")
         divergence = self._divergence(flow.conditions, flow.constraint)
-        system = self._system_type(flow, divergence, options, tolerance, self.statistics)
+        system = self._system_type(flow, divergence, options, tolerance, statistics)
         # Now, so that bad options are refused at once, and `ksp` can be adjusted before the first solve.
         system.linear_solver(divergence.rows(flow.conditions.values()).released)
         return system

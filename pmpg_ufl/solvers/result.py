@@ -1,13 +1,13 @@
 """What a solve gives: one record that never changes, and the figures that follow from it alone."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import annotate_tape, no_annotations, stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..adjoint.block import Fixed, fixed
 from ..adjoint.loads import taped_forces
@@ -21,10 +21,10 @@ from ..meshes.markers import Boundary, Markers, markers
 from ..rows.reactions import BoundaryLoad
 from ..stepping.schemes import acceleration
 from ..stepping.state import RunState
-from ..support.derived import Snapshot
+from ..support.derived import Inputs, Snapshot
 from ..support.errors import InputError, finite
 from ..support.fields import components, function_of
-from ..support.parallel import gathered, total
+from ..support.parallel import anywhere, gathered, total
 from ..support.taping import linear_values, refuse_taping, untapeable
 
 
@@ -66,12 +66,20 @@ class Result:
         with ExitStack() as stack:
             for data in self.boundary_data:
                 stack.enter_context(data.inputs.lent(data.snapshot))
-            stack.enter_context(self._coefficients())
+            stack.enter_context(self._lent())
             yield
 
     def _coefficients(self) -> AbstractContextManager:
-        """The same without the Dirichlet data, which no force reads."""
-        return self.flow.inputs.lent(self.values)
+        """The same without the Dirichlet data, which no force reads. It costs little if nothing has changed."""
+        flow = self.flow
+        changed = flow.inputs.snapshot() is not self.values or (flow.u.dat.data_ro != self.run.states[0].u).any()
+        return self._lent() if anywhere(flow.comm, changed) else nullcontext()
+
+    @contextmanager
+    def _lent(self) -> Iterator[None]:
+        velocity = Inputs(self.flow.comm, self.flow.u)
+        with self.flow.inputs.lent(self.values), velocity.lent((self.run.states[0].u.tobytes(),)):
+            yield
 
     def velocity(self) -> fd.Function:
         """The velocity, as a new `Function`."""
@@ -180,10 +188,9 @@ class Result:
         assert self.taped is not None
         return self.taped.block
 
-    @no_annotations
     def _nodal(self, boundary: Boundary) -> tuple[BoundaryLoad, np.ndarray]:
         where, state = markers(self.flow.mesh, boundary), self.run.states[0]
-        with self._coefficients():
+        with stop_annotating(), self._coefficients():
             if where not in self.loads:
                 self.loads[where] = BoundaryLoad(self.flow, where)
             load = self.loads[where]

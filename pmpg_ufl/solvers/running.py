@@ -48,6 +48,13 @@ def every(callback: Callable[[Any], Any], steps: int | None = None, interval: fl
     return lambda solver: callback(solver) if schedule.due(solver) else None
 
 
+def listed_callbacks(callback: Callbacks) -> list[Callable[[Any], Any]]:
+    callbacks = [] if callback is None else list(callback) if isinstance(callback, Iterable) else [callback]
+    if not all(map(callable, callbacks)):
+        raise InputError("callback must be a function of the solver, or a list of them.")
+    return callbacks
+
+
 class Run:
     """Ctrl-C on any rank takes effect on all of them once the step and its callbacks are done; a second one at once."""
 
@@ -68,10 +75,7 @@ class Run:
             raise InputError("checkpoint_fields need a file: pass checkpoint='state.h5' too.")
         self._checkpoint, self._fields, self._saved = checkpoint, fields, True
         self._schedule = None if interval is None else Schedule(interval=interval)
-        self._callbacks = [] if callback is None else list(callback) if isinstance(callback, Iterable) else [callback]
-        if not all(map(callable, self._callbacks)):
-            raise InputError("callback must be a function of the solver, or a list of them.")
-        self._interrupted = False
+        self._callbacks, self._interrupted = listed_callbacks(callback), False
         self._previous: Any = None
         self.note = ""
 

@@ -120,9 +120,9 @@ class SteadySolver(FlowSolver):
         is_at_rest = not anywhere(self.comm, guess.any())
         guess[conditions.nodes] += values
         if not is_at_rest:
-            last = self._result
+            last = self._result.run.states[0].p if self._result and self._result.run.rows is rows else None
             with suppress(NewtonFailure):
-                return stage(1.0, (guess, p if last is None or last.run.rows is not rows else _multipliers(last, p)))
+                return stage(1.0, (guess, p if last is None else last))
         guess[:] = 0
         guess[conditions.nodes] = values
         try:
@@ -181,10 +181,6 @@ class SteadySolver(FlowSolver):
             linear.minimise(Product(transposed)(values), values, q)
         z.dat.data_wo[:] = values
         return function_of(rows.space, val=q)
-
-
-def _multipliers(result: Result, otherwise: np.ndarray) -> np.ndarray:
-    return otherwise if result.run.states[0].p is None else result.run.states[0].p
 
 
 def _without_convection(failure: NewtonFailure, collocation: bool) -> SolverError:

@@ -77,4 +77,8 @@ class CrossingRate:
         if flow.comm.size > 1:
             self._halos.dat.data_wo[:] = u
             u = self._halos.dat.data_ro_with_halos
-        return max(largest(flow.comm, abs(to_reference @ u.ravel()).reshape(flow.dim, -1).sum(axis=0)), 0.0)
+        components = to_reference @ u.ravel()
+        rates, *others = np.abs(components, components).reshape(flow.dim, -1)
+        for other in others:
+            rates += other
+        return max(largest(flow.comm, rates), 0.0)

@@ -68,12 +68,12 @@ class Inputs:
     Firedrake's version counters miss a write through an array that the user kept.
     """
 
-    def __init__(self, comm: MPI.Comm, *expressions: Any) -> None:
+    def __init__(self, comm: MPI.Comm, *expressions: Any, without: Any = None) -> None:
         found = [item for expression in expressions for item in inputs(expression)]
         found += [
             extract_unique_domain(x).coordinates for part in expressions for x in extract_type(part, SpatialCoordinate)
         ]
-        self.items = list({id(item): item for item in found}.values())
+        self.items = list({id(item): item for item in found if item is not without}.values())
         self._parts = [part for item in self.items for part in item.subfunctions]
         self._views: list[Any] = [part.dat.data_ro for part in self._parts]
         self._comm, self._compact = comm, all(view.flags.c_contiguous for view in self._views)

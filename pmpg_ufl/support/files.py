@@ -20,6 +20,8 @@ def check_writable(path: Path) -> None:
     try:
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise PermissionError(errno.EACCES, "it is write-protected, or is no ordinary file")
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
@@ -28,7 +30,7 @@ def check_writable(path: Path) -> None:
         raise InputError(f"Cannot write '{path}': {error.strerror}.") from None
 
 
-def _check_room(scratch: Path, size: int) -> None:
+def _check_room(path: Path, scratch: Path, size: int) -> None:
     """Claim the room and give it back, since a quota does not show in the disk's free space."""
     try:
         with scratch.open("wb") as stream:
@@ -38,21 +40,21 @@ def _check_room(scratch: Path, size: int) -> None:
     except OSError as error:
         # Some file systems cannot claim room, and then only their free space is known.
         if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP) or shutil.disk_usage(scratch.parent).free < size:
-            raise OSError(
-                f"Cannot write '{scratch.with_suffix('')}', which needs about {size} bytes: {error.strerror}."
-            ) from None
+            raise OSError(f"Cannot write '{path}', which needs about {size} bytes: {error.strerror}.") from None
 
 
 @contextmanager
 def replacing(path: Path, comm: MPI.Comm = MPI.COMM_SELF, size: int = 0) -> Iterator[Path]:
     """A scratch file of about `size` bytes, which takes the place of `path` once it is complete and on the disk."""
     path = path.resolve()
-    scratch = path.with_name(path.name + ".partial")
+    # The members of an ensemble may be given the same path.
+    member = comm.bcast(MPI.COMM_WORLD.rank)
+    scratch = path.with_name(f"{path.name}{f'.{member}' if member else ''}.partial")
 
     def prepare() -> None:
         check_writable(path)
         if size:
-            _check_room(scratch, size)
+            _check_room(path, scratch, size)
 
     def commit() -> None:
         with scratch.open("rb") as stream:

@@ -18,7 +18,7 @@ def local_matrix(comm: MPI.Intracomm, block: scipy.sparse.sparray) -> PETSc.Mat:
 
 def scatter_blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple) -> scipy.sparse.csr_array:
     """A sparse matrix with `blocks[n]` at `rows[n]` × `columns[n]`."""
-    values, i, j = np.broadcast_arrays(blocks, rows[:, :, None], columns[:, None, :])
+    values, i, j = np.broadcast_arrays(blocks, *(n.astype(PETSc.IntType) for n in (rows[:, :, None], columns[:, None])))
     return scipy.sparse.csr_array((values.ravel(), (i.ravel(), j.ravel())), shape=shape)
 
 

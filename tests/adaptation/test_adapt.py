@@ -63,7 +63,9 @@ def test_a_tolerance_is_met_from_a_geometry():
     def error(solver):
         return flows.error(solver.problem.u, flows.kovasznay(solver.problem.mesh)[1])
 
-    result = pm.adapt(kovasznay, square, tolerance=1e-3, size=0.3, degree=1, values={"error": error})
+    record = pm.History(values={"error": error})
+    result = pm.adapt(kovasznay, square, tolerance=1e-3, size=0.3, degree=1, values={"error": error}, callback=record)
+    assert record["error"] == pytest.approx(result.history.column("error"))
     assert result.converged and result.estimate <= 1e-3 and error(result.solver) < 2e-3
     assert result.history.column("cells")[-1] == result.mesh.num_cells() and pm.boundary(result.mesh, "edge")
 

@@ -61,6 +61,7 @@ def test_automatic_steps_keep_their_sizes(order):
 def test_the_users_forms_see_the_time_of_their_step(clock):
     push, t, total = real(mesh := flows.square(3), 1.0), clock(mesh), 0
     stepper, u = stream(mesh, push, t=t)
+    u.project(fd.as_vector([t * push, 0]))
     for _ in range(4):
         stepper.advance()
         total += fd.assemble(t * u[0] * fd.dx) + fd.assemble(
@@ -73,10 +74,11 @@ def test_the_users_forms_see_the_time_of_their_step(clock):
     assert float(t) == pytest.approx(0.5)
 
 
-def test_a_firedrake_solve_that_holds_a_constant_clock_is_refused():
+def test_a_firedrake_solver_that_holds_a_constant_clock_is_refused():
     stepper, u = stream(mesh := flows.square(3), t=(t := fd.Constant(0.0)))
     heat = fd.Function(fd.FunctionSpace(mesh, "Q", 1))
-    fd.solve((heat - t * u[0]) * fd.TestFunction(heat.function_space()) * fd.dx == 0, heat)
+    residual = (heat - t * u[0]) * fd.TestFunction(heat.function_space()) * fd.dx
+    fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(residual, heat)).solve()
     with pytest.raises(pm.InputError, match="Make t a Function"):
         stepper.advance()
 

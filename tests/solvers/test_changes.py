@@ -98,7 +98,7 @@ def test_the_constraint_can_be_replaced():
     assert solver.force(4) == pytest.approx(fresh.force(4), abs=1e-10)
 
 
-@pytest.mark.parametrize("way", ["variable", "dict", "attribute", "array", "partial", "helper"])
+@pytest.mark.parametrize("way", ["variable", "dict", "attribute", "array", "partial", "helper", "object", "constant"])
 def test_a_term_follows_the_python_numbers_that_it_reads(way):
     problem, push = channel(), 1.0
     table, space, array = {"push": push}, types.SimpleNamespace(push=push), np.array([push])
@@ -109,7 +109,18 @@ def test_a_term_follows_the_python_numbers_that_it_reads(way):
     def work(v, source):
         return -source["push"] * v[0] * problem.dx
 
+    class Term:
+        def __call__(self, v):
+            return -self.size() * v[0] * problem.dx
+
+        def size(self):
+            return self.push
+
+    term, constant = Term(), fd.Constant(push)
+    term.push = push
     terms = {
+        "object": term,
+        "constant": lambda v: -constant * v[0] * problem.dx,
         "variable": lambda v: -push * v[0] * problem.dx,
         "dict": lambda v: work(v, table),
         "attribute": lambda v: -space.push * v[0] * problem.dx,
@@ -120,8 +131,10 @@ def test_a_term_follows_the_python_numbers_that_it_reads(way):
     problem.add_term("push", terms[way])
     assert flux(solver := pm.SteadySolver(problem)) == pytest.approx(2 / 12)
     first, flow = solver.result, problem.formulation()
+    term.calls = space.calls = 1
     assert problem.formulation() is flow
-    push = table["push"] = space.push = array[0] = 3.0
+    push = table["push"] = space.push = array[0] = term.push = 3.0
+    constant = fd.Constant(push)
     assert flux(solver) == pytest.approx(4 / 12)
     assert first.error_indicator().dat.data_ro.max() < 1e-12
 
@@ -263,6 +276,24 @@ def test_names_that_are_swapped_later():
     for names, drag in (({3: "a", 4: "b"}, 1), ({3: "b", 4: "a"}, -1)):
         pm.name_boundaries(problem.mesh, names)
         assert solver.force("a")[0] == pytest.approx(drag)
+
+
+def test_a_probe_follows_its_points_and_the_mesh():
+    mesh, x, place = flows.square(2), fd.Constant(0.2), fd.Constant((0.5, 0.5))
+    field, points = mesh.coordinates.copy(deepcopy=True), np.array([0.1, 0.1])
+    moving, fixed = pm.Probe(mesh, [(x, 2 * x), place]), pm.Probe(mesh, points)
+    x.assign(0.4), place.assign((1, 0.6)), points.fill(9)
+    mesh.coordinates.dat.data[:] *= 2
+    assert moving(field) == pytest.approx(np.array([(0.2, 0.4), (0.5, 0.3)]))
+    assert fixed(field) == pytest.approx([0.05, 0.05])
+    fixed.points = [(1, 2)]
+    assert fixed(field) == pytest.approx(np.array([(0.5, 1)]))
+
+
+def test_the_skew_convection_brings_its_quadrature():
+    problem = flows.cavity(3)
+    problem.convection = "skew"
+    assert flows.steady(problem).force(4) == pytest.approx(flows.steady(flows.cavity(3, convection="skew")).force(4))
 
 
 def test_a_schedule_follows_a_constant():

@@ -5,6 +5,7 @@ import stat
 import flows
 import pytest
 
+import pmpg_ufl as pm
 from pmpg_ufl.support.files import replacing
 
 
@@ -18,6 +19,13 @@ def test_a_file_is_replaced_whole_with_its_permissions_or_not_at_all(tmp_path):
     with replacing(path, size=10) as scratch:
         scratch.write_text("new")
     assert path.read_text() == "new" and stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def test_only_ordinary_files_are_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(pm.InputError, match="no ordinary file"), replacing(pipe):
+        pytest.fail("the write began")
+    assert pipe.is_fifo()
 
 
 def test_a_quota_is_met_before_anything_is_written(tmp_path, monkeypatch):
