@@ -92,6 +92,8 @@ class SteadyBlock(SolveBlock):
     def __init__(self, data: TapedData, newton: Newton, solve: Callable[[Newton], tuple[State, Rows]]) -> None:
         super().__init__(data, float(data.flow.t), [], [])
         self._newton, self._solve = newton, solve
+        # The solve overwrites u, whose present value the tape may still need.
+        data.flow.u.block_variable.save_output(overwrite=False)
 
     def solve(self, fields: list[fd.Function]) -> tuple[State, Rows]:
         self.flow.set_velocity(self.get_outputs()[0].saved_output.dat.data_ro)

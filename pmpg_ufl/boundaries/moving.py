@@ -24,6 +24,13 @@ class Moving:
     no_slip: bool = True
 
 
+def _present(name: str, items: list[Any]) -> np.ndarray:
+    numbers = np.array([finite(name, item) for item in items])
+    # A write into this copy would be lost.
+    numbers.setflags(write=False)
+    return numbers
+
+
 class _ByDirection:
     """An attribute of a body that is kept as it was given, and read as one present number for each free direction."""
 
@@ -32,18 +39,15 @@ class _ByDirection:
 
     def __set__(self, body: "RigidBody", value: Any) -> None:
         items, numbers = body._each(self._name, value), body._numbers(self._name, value)
-        body.__dict__[self._name] = items if any(isinstance(item, ufl.core.expr.Expr) for item in items) else numbers
+        body.__dict__[self._name] = (
+            items if any(isinstance(item, ufl.core.expr.Expr) for item in items) else numbers.copy()
+        )
 
     def __get__(self, body: "RigidBody", owner: type) -> np.ndarray:
         if body is None:
             return self
         given = body.__dict__[self._name]
-        if isinstance(given, np.ndarray):
-            return given
-        numbers = body._numbers(self._name, given)
-        # A write into this copy would be lost.
-        numbers.setflags(write=False)
-        return numbers
+        return given if isinstance(given, np.ndarray) else body._numbers(self._name, given)
 
 
 class RigidBody:
@@ -74,13 +78,13 @@ class RigidBody:
     def __init__(
         self,
         boundary: Boundary,
-        mass: float,
+        mass: Any,
         free: str | Sequence[str] = ("x", "y"),
         stiffness: Any = 0.0,
         damping: Any = 0.0,
         force: Any = 0.0,
-        inertia: float | None = None,
-        centre: Sequence[float] | None = None,
+        inertia: Any = None,
+        centre: Any = None,
         position: Any = 0.0,
         velocity: Any = 0.0,
         carries: Boundary | None = None,
@@ -99,7 +103,7 @@ class RigidBody:
     @property
     def centre(self) -> np.ndarray:
         """The centre of mass, on the first mesh."""
-        return np.array([finite("centre", x) for x in self._centre])
+        return _present("centre", self._centre)
 
     @centre.setter
     def centre(self, point: Any) -> None:
@@ -131,11 +135,11 @@ class RigidBody:
         return values
 
     def _numbers(self, name: str, value: Any) -> np.ndarray:
-        return np.array([finite(name, item) for item in self._each(name, value)])
+        return _present(name, self._each(name, value))
 
     def state(self) -> np.ndarray:
         """`position` above `velocity`, as they were last assigned."""
-        return np.array([self._numbers("position", self.position), self._numbers("velocity", self.velocity)])
+        return np.array([self.position, self.velocity])
 
     def energy(self) -> float:
         """Kinetic energy, and that of the springs."""

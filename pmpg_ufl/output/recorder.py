@@ -33,16 +33,16 @@ class Recorder:
 
     def _prepare(self, solver: Any) -> None:
         """Open the file at the first call and after a `restore`. Any other solver just goes on with the series."""
-        restored, name = solver.restored, self.path and Path(self.path).resolve()
-        is_new = self._last is None or name != self._opened
+        restored, is_new = solver.restored, self._last is None or self.path != self._opened
         if restored is not None and (is_new or restored not in self._restores):
+            name = self.path and Path(self.path).resolve()
             # What a run wrote after its last checkpoint is about to be computed again.
             self._last = self._open(solver, solver.time if name and name in restored.rewound else restored.t)
             self._restores.add(restored)
             restored.rewound.add(name)
         elif is_new:
             self._last = self._open(solver, -math.inf)
-        self._opened = name
+        self._opened = self.path
 
     @no_annotations
     def __call__(self, solver: Any) -> None:

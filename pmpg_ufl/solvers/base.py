@@ -62,6 +62,9 @@ class FlowSolver:
     def _present_system(self) -> Any:
         """The discrete system of the problem as it stands now."""
         flow = self._problem.formulation()
+        if self.comm.size > 1:
+            # It marks the halos of the fields that have changed, which a write through a kept array does not.
+            flow.inputs.snapshot()
         tolerance = finite("divergence_tolerance", self.divergence_tolerance)
         return self._system(flow, self._options.manager(flow), tolerance, self.statistics)
 
@@ -257,12 +260,13 @@ class FlowSolver:
         system, fields = self._present_system(), checkpoint.listed(fields, self._problem.mesh)
         stored = checkpoint.load(path, system.flow, system.divergence.space, fields)
         self._domain(system.flow).write(stored.states[0])
+        for field, values in zip(fields, stored.fields, strict=True):
+            field.dat.data_wo[:] = values
+        # The result remembers the boundary data at the stored time.
         system.flow.conditions.values()
         run = RunState(stored.states[:1], system.divergence.stored_rows(stored.released))
         if self._order and stored.order == self._order:
             run = RunState(stored.states, run.rows, stored.first_speed, stored.step_size, stored.linearisation)
-        for field, values in zip(fields, stored.fields, strict=True):
-            field.dat.data_wo[:] = values
         if not self.steady:
             self.statistics.steps = stored.steps
         self._publish(system.flow, run)

@@ -29,7 +29,8 @@ class MovingDomain(Domain):
         self._motion, self._bodies, conditions = flow.motion, flow.motion.bodies, flow.conditions
         if not self._bodies:
             return
-        if flow.stress == "laplacian" and any("rotation" in body.free for body in self._bodies):
+        self._rotates = any("rotation" in body.free for body in self._bodies)
+        if flow.stress == "laplacian" and self._rotates:
             raise InputError("The torque on a body that rotates needs stress='symmetric'.")
         walls = [nodes_on(flow.space, markers(flow.mesh, body.boundary)) for body in self._bodies]
         self._slots = [np.flatnonzero(np.isin(conditions.nodes, wall)) for wall in walls]
@@ -37,8 +38,6 @@ class MovingDomain(Domain):
         claims = sum(np.isin(nodes, wall).sum() for nodes in groups for wall in walls)
         if anywhere(flow.comm, claims > sum(map(len, self._slots))):
             raise InputError("A rigid body must not touch another wall, nor have another condition on its boundary.")
-        with flow.at_rest():
-            self._first = node_positions(flow.space)[conditions.nodes]
         self._set_wall = writer(flow.motion.body_velocity)
         self._last_modes: np.ndarray | None = None
 
@@ -78,12 +77,17 @@ class MovingDomain(Domain):
         return _Moved(self, minimiser)
 
     def _modes(self, position: np.ndarray) -> np.ndarray:
-        """The velocity (unknown, constrained node, x) for a unit value of each of the bodies' unknowns."""
-        blocks = []
+        """The velocity (unknown, constrained node, x) on the present mesh, for a unit value of each body's unknowns."""
+        blocks, points = [], self._wall_points(self._motion.shift if self._rotates else None)
         for body, slots, own in zip(self._bodies, self._slots, self._motion.positions(position), strict=True):
-            blocks.append(block := np.zeros((len(own), *self._first.shape)))
-            block[:, slots] = body.modes(self._first[slots] + body.displacement(self._first[slots], own), own)
+            blocks.append(block := np.zeros((len(own), *points.shape)))
+            block[:, slots] = body.modes(points[slots], own)
         return np.concatenate(blocks)
+
+    @derived
+    def _wall_points(self, shift: np.ndarray | None) -> np.ndarray:
+        """Only a rotation's velocity depends on them."""
+        return node_positions(self.flow.space)[self.flow.conditions.nodes]
 
     def _drive(self, bodies: np.ndarray) -> None:
         """Give the bodies' walls their velocity."""

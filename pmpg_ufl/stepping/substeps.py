@@ -29,7 +29,7 @@ class Substeps(BDF):
         if flow.motion is not None:
             raise InputError("substep=True needs a mesh that does not move.")
         if not flow.advective:
-            raise InputError("Substeps carry the velocity along itself, so they need the default problem.convection.")
+            raise InputError("Substeps advect the velocity by itself, so they need the default problem.convection.")
         if flow.degree > 2 and flow.space.ufl_element().variant() == "equispaced":
             raise InputError("Substeps lump the mass, which needs the default element, not the equispaced variant.")
         # Above Q2, two substeps a step are unstable on skewed cells.

@@ -76,7 +76,8 @@ class Inputs:
         self.items = list({id(item): item for item in found if item is not without}.values())
         self._parts = [part for item in self.items for part in item.subfunctions]
         self._views: list[Any] = [part.dat.data_ro for part in self._parts]
-        self._comm, self._compact = comm, all(view.flags.c_contiguous for view in self._views)
+        self._comm, self._is_parallel = comm, comm.size > 1
+        self._compact = all(view.flags.c_contiguous for view in self._views)
         self._snapshot: Snapshot = tuple(view.tobytes() for view in self._views)
 
     def snapshot(self) -> Snapshot:
@@ -84,12 +85,18 @@ class Inputs:
         if not (old := self._snapshot):
             return old
         # bytes.startswith compares with an array in place, without a copy.
-        same = list(
-            map(bytes.startswith, old, self._views if self._compact else map(np.ascontiguousarray, self._views))
-        )
-        if anywhere(self._comm, not all(same)):
-            self._snapshot = tuple([old[i] if same[i] else view.tobytes() for i, view in enumerate(self._views)])
+        views = self._views if self._compact else map(np.ascontiguousarray, self._views)
+        same = bytearray(map(bytes.startswith, old, views))
+        if self._is_parallel:
+            self._comm.Allreduce(MPI.IN_PLACE, [same, MPI.C_BOOL], MPI.LAND)
+        if not all(same):
+            self._snapshot = tuple([old[i] if same[i] else self._changed(i) for i in range(len(old))])
         return self._snapshot
+
+    def _changed(self, index: int) -> bytes:
+        # Only some ranks may have written, and then only those would ask for the halo.
+        self._parts[index].dat.halo_valid = False
+        return self._views[index].tobytes()
 
     def restore(self, snapshot: Snapshot) -> None:
         """Give the inputs the values of a snapshot."""

@@ -29,44 +29,32 @@ def untapeable(function: F) -> F:
     return cast(F, guarded)
 
 
-def record(block: Block, inputs: list[Any], outputs: list[Any]) -> None:
-    for item in inputs:
-        block.add_dependency(item)
-    get_working_tape().add_block(block)
-    for item in outputs:
-        block.add_output(item.create_block_variable())
-
-
-class _Linear(Block):
-    """`forward` maps a `Function` to a list of outputs, and `backward` their adjoints to a `Cofunction`."""
-
-    def __init__(self, forward: Callable[[Any], list[Any]], backward: Callable[[list[Any]], fd.Cofunction]) -> None:
+class _LinearBlock(Block):
+    def __init__(self, forward: Callable[..., np.ndarray], backward: Callable[..., fd.Cofunction], shape: Any) -> None:
         super().__init__()
-        self._forward, self._backward = forward, backward
+        self._forward, self._backward, self._shape = forward, backward, shape
 
-    def prepare_recompute_component(self, inputs: list[Any], _: Any) -> list[Any]:
+    def prepare_recompute_component(self, inputs: list[Any], _: Any) -> np.ndarray:
         return self._forward(inputs[0])
 
-    def recompute_component(self, inputs: Any, variable: Any, index: int, prepared: list[Any]) -> Any:
-        return prepared[index]
+    def recompute_component(self, inputs: Any, variable: Any, index: int, prepared: np.ndarray) -> AdjFloat:
+        return AdjFloat(prepared.flat[index])
 
     def evaluate_adj_component(self, inputs: Any, adjoints: list[Any], *_: Any) -> fd.Cofunction:
-        return self._backward(adjoints)
+        return self._backward(np.reshape([float(item or 0) for item in adjoints], self._shape))
 
 
 def linear_values(
     field: fd.Function, forward: Callable[[fd.Function], np.ndarray], backward: Callable[[np.ndarray], fd.Cofunction]
 ) -> np.ndarray:
-    """`forward(field)`. While the tape runs, its entries are taped numbers."""
+    """`forward(field)`, whose transpose is `backward`. While the tape runs, its entries are taped numbers."""
     values = forward(field)
     if not annotate_tape():
         return values
-    numbers = [AdjFloat(value) for value in values.flat]
-    block = _Linear(
-        lambda field: [AdjFloat(value) for value in forward(field).flat],
-        lambda adjoints: backward(np.array([float(item or 0) for item in adjoints]).reshape(values.shape)),
-    )
-    record(block, [field], numbers)
-    result = np.empty(len(numbers), object)
-    result[:] = numbers
-    return result.reshape(values.shape) if values.ndim else result[0]
+    block, numbers = _LinearBlock(forward, backward, values.shape), np.empty(values.shape, object)
+    block.add_dependency(field)
+    get_working_tape().add_block(block)
+    for index in np.ndindex(values.shape):
+        numbers[index] = number = AdjFloat(values[index])
+        block.add_output(number.create_block_variable())
+    return numbers[()]

@@ -119,6 +119,23 @@ def test_properties_can_be_read_on_one_rank_and_edits_made_on_one():
     assert flows.in_new_process(code, 2) == pytest.approx([False, 0, 0], abs=1e-10)
 
 
+def test_a_coefficient_that_one_rank_writes_into_reaches_the_others():
+    code = """
+        V, u = flows.velocity(flows.square(4))
+        force, walls, result = fd.Function(V), fd.DirichletBC(V, 0, (3, 4)), []
+        kept, solver = force.dat.data, pm.SteadySolver(pm.FlowProblem(u, 1, walls, force))
+        for rank, access in ((0, lambda: kept), (1, lambda: force.dat.data), (1, lambda: kept)):
+            solver.solve()
+            if solver.comm.rank == rank:
+                access()[:, 0] += 1
+            drag = solver.solve().force(3)[0]
+            fresh = pm.FlowProblem(fd.Function(V), 1, walls, fd.Function(V))
+            fresh.body_force.dat.data[:] = kept
+            result.append(drag - flows.steady(fresh).force(3)[0])
+    """
+    assert flows.in_new_process(code, 2) == pytest.approx([0, 0, 0], abs=1e-10)
+
+
 def test_the_members_of_an_ensemble_write_their_own_files(tmp_path):
     code = """
         import matplotlib.pyplot as plt
