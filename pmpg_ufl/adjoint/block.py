@@ -18,7 +18,7 @@ from ..forms.formulation import Formulation
 from ..support.derived import Inputs
 from ..support.errors import InputError
 from ..support.fields import function_of
-from ..support.internals import inputs, writer
+from ..support.internals import inputs, mark_written, writer
 from ..support.parallel import anywhere, total
 from ..support.taping import refuse_taping
 from .variables import present_variable, values_of
@@ -70,6 +70,7 @@ class TapedData:
             flow.set_time(t)
             for part, value in zip((part for item in self.items for part in item.subfunctions), new, strict=True):
                 writer(part)(value)
+                mark_written(part)
             yield
 
 
@@ -91,15 +92,14 @@ class FlowBlock(Block):
         raise NotImplementedError
 
     def record(self, outputs: tuple[fd.Function, ...]) -> None:
-        self._tape = get_working_tape()
-        self.index = self._tape.add_block(self)
+        self.index = get_working_tape().add_block(self)
         for output in outputs:
             self.add_output(output.create_block_variable())
 
     @property
     def is_on_tape(self) -> bool:
         blocks = get_working_tape().get_blocks()
-        return self.index < len(blocks) and blocks[self.index] is self or self in blocks
+        return self in blocks[self.index : self.index + 1] or self in blocks
 
     @contextmanager
     def _evaluating(self, values: list[Any]) -> Iterator[list[fd.Function]]:

@@ -45,8 +45,8 @@ class SolveBlock(FlowBlock):
         """A solver for the transpose of R's derivative at the solution `v`, and that matrix."""
         raise NotImplementedError
 
-    def tested(self, z: fd.Function) -> tuple[list[ufl.Form], Callable[[int], fd.Cofunction] | None]:
-        """−z·R as 0-forms, and its derivative by each of the earlier fields."""
+    def tested(self, z: fd.Function, product: Product) -> tuple[list[ufl.Form], Callable[[int], fd.Cofunction] | None]:
+        """−z·R as 0-forms, and its derivative by each of the earlier fields. `product` is that matrix's."""
         raise NotImplementedError
 
     def functions(self, state: State, rows: Rows) -> tuple[fd.Function, ...]:
@@ -82,7 +82,7 @@ class SolveBlock(FlowBlock):
         free, q = linear.solve(by_v.ravel() - product(z), source)
         z += free
         by_values = (by_v.ravel() - product(z) - rows.gradient(q)).reshape(z.shape)[nodes]
-        forms, by_field = self.tested(function_of(self.flow.space, z))
+        forms, by_field = self.tested(function_of(self.flow.space, z), product)
         return Sensitivity(by_field, forms, conditions.transposed(conditions.constrained_part(by_values)))
 
 
@@ -102,5 +102,5 @@ class SteadyBlock(SolveBlock):
     def linearised(self, fields: list[fd.Function], v: np.ndarray) -> tuple[LinearSolver, PETSc.Mat]:
         return self._newton.linearised(self._newton.divergence.rows(self.flow.conditions.values()), v, transposed=True)
 
-    def tested(self, z: fd.Function) -> tuple[list[ufl.Form], Any]:
+    def tested(self, z: fd.Function, product: Product) -> tuple[list[ufl.Form], Any]:
         return [-fd.action(self.flow.residual(), z)], None

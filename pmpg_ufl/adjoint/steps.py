@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +19,7 @@ from ..stepping.state import LinearCombination, RunState, Stage, State
 from ..stepping.weights import combine
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, writer
+from ..support.sparse import Product
 from ..support.taping import refuse_taping
 from .block import Fixed, TapedData, fixed
 from .solves import SolveBlock, Sum, TapedSolve
@@ -30,31 +31,31 @@ class _Derivatives:
 
     @no_annotations
     def __init__(self, operator: StepOperator) -> None:
-        flow = operator.flow
-        self.v, self.z = fd.Function(flow.space), fd.Function(flow.space)
-        self.form = -fd.action(flow.gradient(self.v, operator.instant), self.z)
-        self.slopes = [kept_assembly(fd.derivative(self.form, item)) for item in (flow.u, operator.instant.rate)]
+        self.operator, self.v, self.z = operator, fd.Function(operator.flow.space), fd.Function(operator.flow.space)
+        self.form = -fd.action(operator.flow.gradient(self.v, operator.instant), self.z)
 
-
-_DERIVATIVES: WeakKeyDictionary[StepOperator, _Derivatives] = WeakKeyDictionary()
+    @cached_property
+    def slopes(self) -> list[Callable[[], np.ndarray]]:
+        fields = self.operator.flow.u, self.operator.instant.rate
+        return [kept_assembly(fd.derivative(self.form, field)) for field in fields]
 
 
 class _StageBlock(SolveBlock):
     """`sums` are the known velocity, and the rate if there is one. `rows` are those that the stage began with."""
 
     def __init__(
-        self, data: TapedData, operator: StepOperator, stage: Stage, rows: Rows, sums: list[Sum], steps: Fixed
+        self, data: TapedData, derivatives: _Derivatives, stage: Stage, rows: Rows, sums: list[Sum], steps: Fixed
     ) -> None:
         earlier = list(dict.fromkeys(variable for terms in sums for variable in terms))
         super().__init__(data, stage.t, earlier, steps)
         self._weights = np.array([[terms.get(variable, 0.0) for variable in earlier] for terms in sums])
-        self._operator, self._sigma, self._rows = operator, stage.sigma, rows
+        self.derivatives, self._sigma, self._rows = derivatives, stage.sigma, rows
 
     def _stage(self, fields: list[fd.Function]) -> tuple[Minimiser, Stage]:
         states = [State(self.t, field.dat.data_ro) for field in fields]
         known, *rate = (LinearCombination(weights, states) for weights in self._weights)
         stage = Stage(self.t, self._sigma, known, rate[0] if rate else None)
-        return Minimiser(self._operator, RunState(states, self._rows)), stage
+        return Minimiser(self.derivatives.operator, RunState(states, self._rows)), stage
 
     def solve(self, fields: list[fd.Function]) -> tuple[State, Rows]:
         minimiser, stage = self._stage(fields)
@@ -63,19 +64,16 @@ class _StageBlock(SolveBlock):
     def linearised(self, fields: list[fd.Function], v: np.ndarray) -> tuple[LinearSolver, PETSc.Mat]:
         minimiser, stage = self._stage(fields)
         minimiser.prepare(stage)
-        if self._operator not in _DERIVATIVES:
-            _DERIVATIVES[self._operator] = _Derivatives(self._operator)
-        writer(_DERIVATIVES[self._operator].v)(v)
+        writer(self.derivatives.v)(v)
         return minimiser.matrix.linear, minimiser.matrix.matrix
 
-    def tested(self, z: fd.Function) -> tuple[list[ufl.Form], Callable[[int], fd.Cofunction]]:
-        derivatives, operator = _DERIVATIVES[self._operator], self._operator
+    def tested(self, z: fd.Function, product: Product) -> tuple[list[ufl.Form], Callable[[int], fd.Cofunction]]:
         if len(self._weights) == 1:
             # A projection feels no data but those on the boundary.
-            forms, slopes = [], [operator.latest_matrix.times(z.dat.data_ro)]
+            forms, slopes = [], [product(z.dat.data_ro)]
         else:
-            writer(derivatives.z)(z.dat.data_ro)
-            forms, slopes = [derivatives.form], [assemble() for assemble in derivatives.slopes]
+            writer(self.derivatives.z)(z.dat.data_ro)
+            forms, slopes = [self.derivatives.form], [assemble() for assemble in self.derivatives.slopes]
         return forms, lambda index: function_of(self.flow.space.dual(), combine(self._weights[:, index], slopes))
 
 
@@ -99,7 +97,7 @@ class StepTape:
     """The tape's side of one step. `continues` says whether it knows the scheme's history, from the `last` step."""
 
     def __init__(self, operator: StepOperator, last: TapedSolve | None, dt: Any) -> None:
-        self._data, self._operator, flow = TapedData(operator.flow), operator, operator.flow
+        self._data, flow = TapedData(operator.flow), operator.flow
         if operator.instant.lumped or operator.nonlinear:
             refuse_taping("substeps, or steps whose matrix depends on the velocity")
         self._fixed, before = fixed("the time step", dt), flow.u.block_variable
@@ -107,6 +105,8 @@ class StepTape:
         self._data.outdated += [before] * (before is not self._velocity)
         self._last = last if last is not None and last.block.is_on_tape else None
         self.continues = self._last is not None and self._last.velocity is self._velocity
+        known = getattr(last and last.block, "derivatives", None)
+        self._derivatives = known if known and known.operator is operator else _Derivatives(operator)
         stop_clock(flow.t, self._last.block.index if self._last else 0, strict=True)
 
     def around(self, minimise: Minimises, minimiser: Minimiser) -> Minimises:
@@ -133,7 +133,7 @@ class StepTape:
                 for part in (stage.known, stage.rate)
                 if part is not None
             ]
-            block = _StageBlock(self._data, self._operator, stage, first_rows, sums, self._fixed)
+            block = _StageBlock(self._data, self._derivatives, stage, first_rows, sums, self._fixed)
             block.tape(state, rows)
             known[id(state.u)] = {block.get_outputs()[0]: 1.0}
         overwritten(self._data.flow.t)

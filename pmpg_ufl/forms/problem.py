@@ -393,7 +393,7 @@ def _overlap(mesh: fd.MeshGeometry, boundary: Any, others: list[Any]) -> bool:
 
 def _varies_in_space(expression: Any) -> bool:
     is_number = isinstance(expression, fd.Function) and expression.ufl_element().family() == "Real"
-    return bool(extract_domains(expression)) and not is_number
+    return bool(extract_domains(ufl.as_ufl(expression))) and not is_number
 
 
 def _potential(name: str, term: Term, v: Any) -> ufl.Form:

@@ -12,7 +12,7 @@ from ..algebra.matrices import velocity_matrix
 from ..algebra.system import System
 from ..forms.formulation import Instant
 from ..rows.divergence import Rows
-from ..support.derived import Inputs, Snapshot, derived, latest
+from ..support.derived import Inputs, Snapshot, derived
 from ..support.internals import kept_assembly, writer
 from ..support.sparse import Product, submatrix_rows
 from .state import LinearisationPoint, Stage, State
@@ -104,10 +104,6 @@ class StepOperator:
         if point is not None and self._point is not None:
             writer(self._point)(point.u)
         return self._matrix(self.system.linear_solver(rows.released), rows, self._coefficients.snapshot())
-
-    @property
-    def latest_matrix(self) -> StepMatrix:
-        return latest(self._matrix)
 
     @derived
     def _matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> StepMatrix:

@@ -12,7 +12,7 @@ from ufl import SpatialCoordinate
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_unique_domain
 
-from .internals import inputs, writer
+from .internals import inputs, mark_written, writer
 from .parallel import anywhere
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -95,7 +95,7 @@ class Inputs:
 
     def _changed(self, index: int) -> bytes:
         # Only some ranks may have written, and then only those would ask for the halo.
-        self._parts[index].dat.halo_valid = False
+        mark_written(self._parts[index])
         return self._views[index].tobytes()
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -103,6 +103,8 @@ class Inputs:
         if self.snapshot() is not snapshot:
             for part, view, values in zip(self._parts, self._views, snapshot, strict=True):
                 writer(part)(np.frombuffer(values, view.dtype).reshape(view.shape))
+            for part in self._parts:
+                mark_written(part)
             self._snapshot = snapshot
 
     @contextmanager

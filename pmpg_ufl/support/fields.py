@@ -40,9 +40,9 @@ def as_field(name: str, value: Any, shape: tuple[int, ...], mesh: fd.MeshGeometr
             if isinstance(value, (list, tuple)) and any(isinstance(item, ufl.core.expr.Expr) for item in value):
                 value = fd.as_vector(value)
             else:
-                numbers = np.asarray(value.tolist() if isinstance(value, np.ndarray) else value).astype(
-                    float, casting="same_kind"
-                )
+                # An array of taped numbers holds objects, which only its list turns into floats.
+                listed = value.tolist() if isinstance(value, np.ndarray) else value
+                numbers = np.asarray(listed).astype(float, casting="same_kind")
                 if not np.isfinite(numbers).all():
                     raise InputError(f"{name} must be finite, not {value}.")
                 value = _constant(np.zeros(shape) if numbers.shape == () and numbers == 0 else numbers, value)

@@ -92,6 +92,16 @@ def writer(target: fd.Function | fd.Constant) -> Callable[[Any], None]:
     return write
 
 
+def mark_written(field: fd.Function | fd.Constant) -> None:
+    """Tell Firedrake, on all ranks at once, that a field's halo is out of date."""
+    dat = field.dat
+    dat.halo_valid = False
+    if isinstance(dat, op2.DatView):
+        # Firedrake cannot exchange the halo of one component alone, as it would try to.
+        dat._parent.global_to_local_begin(op2.READ)
+        dat._parent.global_to_local_end(op2.READ)
+
+
 def node_lines(V: Any) -> list[np.ndarray]:
     """For each reference axis, the nodes of a Lagrange space along it. A cell's nodes are their product, in order."""
 

@@ -77,7 +77,7 @@ def test_the_default_stress_follows_the_viscosity():
     assert problem.stress == "symmetric"
     assert flux(solver) == pytest.approx(flux(pm.SteadySolver(pm.FlowProblem(problem.u, problem.nu, problem.bcs))))
     problem.nu = 2
-    assert flux(solver) == pytest.approx(0.5) and problem.stress == "laplacian"
+    assert problem.stress == "laplacian" and flux(solver) == pytest.approx(0.5)
 
 
 def test_a_copy_with_other_rows_has_its_own_parts():

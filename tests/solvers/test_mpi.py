@@ -136,6 +136,16 @@ def test_a_coefficient_that_one_rank_writes_into_reaches_the_others():
     assert flows.in_new_process(code, 2) == pytest.approx([0, 0, 0], abs=1e-10)
 
 
+def test_one_component_of_a_field_as_a_coefficient():
+    code = """
+        V, u = flows.velocity(flows.square(4))
+        solver = pm.SteadySolver(pm.FlowProblem(u, 1, fd.DirichletBC(V, 0, (3, 4)), ((w := fd.Function(V)).sub(1), 0)))
+        results = [w.assign(fd.Constant((0, push))) is w and solver.solve() for push in (1, 2)]
+        result = [[part.force(3)[0], round(fd.norm(part.error_indicator()), 9)] for part in results]
+    """
+    assert np.ravel(flows.in_new_process(code, 2)) == pytest.approx([0.5, 0, 1, 0], abs=1e-9)
+
+
 def test_the_members_of_an_ensemble_write_their_own_files(tmp_path):
     code = """
         import matplotlib.pyplot as plt
