@@ -18,8 +18,9 @@ from .adaptation.remesh import interpolate_across, remesh, transfer
 from .adaptation.sizes import equidistribute
 from .analysis.compare import compare
 from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
-from .boundaries.conditions import Outflow, Pressure, Slip, Traction
+from .boundaries.conditions import Inflow, Outflow, Pressure, Slip, Traction
 from .boundaries.moving import Moving, RigidBody
+from .boundaries.series import Series
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
 from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
@@ -38,7 +39,7 @@ from .solvers.running import every
 from .solvers.steady import SteadySolver
 from .solvers.stepper import TimeStepper
 from .support.errors import InputError, SolverError
-from .support.table import Table
+from .support.printing import Table
 
 if TYPE_CHECKING:
     from .analysis import leakage
@@ -76,6 +77,7 @@ __all__ = [
     "Fluid",
     "GaussPoints",
     "History",
+    "Inflow",
     "InputError",
     "Moving",
     "Outflow",
@@ -85,6 +87,7 @@ __all__ = [
     "Result",
     "RigidBody",
     "SCHEMES",
+    "Series",
     "Slip",
     "Smagorinsky",
     "SolverError",

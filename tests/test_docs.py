@@ -18,6 +18,7 @@ EXPECTED = {
         v["wall_speed"] == pytest.approx(0.2 * np.cos(1), rel=0.01) and -0.1 < v["history"]["y"].min() < 0
     ),
     "editing.md": lambda v: [*v["drags"], v["flux"]] == pytest.approx([0.5, 1.5, 2, 0.5]),
+    "inlets.md": lambda v: v["peak"] == pytest.approx(2),
     "gradients.md": lambda v: v["slope"] == pytest.approx(-1 / 3),
     "piv.md": lambda v: abs(v["result"].nu - 0.025) < 3 * v["result"].std < 5e-4,
     "adaptation.md": lambda v: abs(v["drag"] - 5.57953523384) < v["bar"] < 1e-3,

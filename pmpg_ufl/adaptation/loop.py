@@ -21,7 +21,7 @@ from ..solvers.stepper import TimeStepper
 from ..support.errors import InputError, SolverError, count, finite, positive
 from ..support.fields import function_of
 from ..support.parallel import largest, total
-from ..support.table import Table
+from ..support.printing import Table
 from ..support.taping import untapeable
 from .functional import functional_density
 from .goal import force_error

@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from pyadjoint import Block, OverloadedType, get_working_tape
 from pyadjoint.block_variable import BlockVariable
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_base_form_operators
 
 from ..boundaries.dirichlet import DirichletData
 from ..forms.constraints import Collocation
 from ..forms.formulation import Formulation
-from ..support.derived import Inputs
+from ..support.derived import Inputs, with_sources
 from ..support.errors import InputError
 from ..support.fields import function_of
 from ..support.internals import inputs, mark_written, writer
@@ -44,18 +44,24 @@ class TapedData:
         self.flow, self._expressions = flow, [data.expression for data in flow.conditions.data]
         at_boundary = [item for expression in self._expressions for item in inputs(expression)]
         own = {id(item) for item in (flow.u, flow.t, flow.rate_floor, flow.mesh.coordinates)}
-        self.items = list({id(item): item for item in flow.inputs.items + at_boundary if id(item) not in own}.values())
+        found = {id(item): item for item in flow.inputs.items + with_sources(at_boundary) if id(item) not in own}
+        computed = [item.computed for item in found.values() if getattr(item, "computed", None)]
+        self.items = [item for item in found.values() if not getattr(item, "computed", None)]
+        self._all = list(found.values())
         arrays = [values for item in self.items for values in values_of(item)]
         aliased = any(np.may_share_memory(values, flow.u.dat.data_ro) for values in arrays)
         if anywhere(flow.comm, aliased or any(item is flow.u for item in at_boundary)):
             refuse_taping("Dirichlet data that hold u itself, or any data that hold u.sub(i) (give a copy, or u[i])")
 
+        if any(map(extract_base_form_operators, self._expressions)):
+            refuse_taping("Dirichlet data that are interpolated onto another space (give a Function)")
         before = [item.block_variable for item in self.items]
         self.variables = [present_variable(flow.comm, item) for item in self.items]
         #: The variables that a change off the tape has cut off from this solve.
         self.outdated = [old for old, new in zip(before, self.variables, strict=True) if old is not new]
         numbers = [number for item in self.items for number in getattr(item, "made_from", ())]
         self.fixed = fixed("the time", flow.t) + fixed("a plain number; assign it to a Function on 'R'", *numbers)
+        self.fixed += fixed("what a series or a Womersley profile reads", *(s for c in computed for s in c.sources))
         self.fixed += [(item.block_variable, "the mesh's coordinates") for item in (flow.mesh, flow.mesh.coordinates)]
 
     @contextmanager
@@ -64,13 +70,13 @@ class TapedData:
         flow = self.flow
         if any(data.expression is not old for data, old in zip(flow.conditions.data, self._expressions, strict=True)):
             raise InputError("The problem's boundary data were replaced after it was taped. Tape it again.")
-        objects, mesh = Inputs(flow.comm, flow.t, flow.u, *self.items), Inputs(flow.comm, flow.mesh.coordinates)
+        objects, mesh = Inputs(flow.comm, flow.t, flow.u, *self._all), Inputs(flow.comm, flow.mesh.coordinates)
         new = [part.copy() for value in values for part in values_of(value)]
         with objects.lent(objects.snapshot()), mesh.lent(flow.geometry):
-            flow.set_time(t)
             for part, value in zip((part for item in self.items for part in item.subfunctions), new, strict=True):
                 writer(part)(value)
                 mark_written(part)
+            flow.set_time(t)
             yield
 
 

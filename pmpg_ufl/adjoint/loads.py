@@ -1,4 +1,7 @@
-"""The forces on a boundary as a block, which follows the solve that they belong to."""
+"""The forces on a boundary, and the pressure, as blocks that follow the solve which they belong to."""
+
+from types import SimpleNamespace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -37,6 +40,28 @@ class _LoadBlock(FlowBlock):
             return None if load.split is None else found.by_data(load.split.pressure)
 
         return (found := Sensitivity(by_field, forms, []))
+
+
+class _PressureBlock(FlowBlock):
+    def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
+        return (fd.Function(self.flow.whole_pressure(fields[0]), name="pressure"),)
+
+    def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> Sensitivity:
+        space = fields[0].function_space()
+        # The hydrostatic part is interpolated as a condition's data are, but at every node.
+        known: Any = SimpleNamespace(
+            expression=self.flow.hydrostatic_pressure, whole_space=lambda: space, nodes=slice(None)
+        )
+        return Sensitivity(lambda _: function_of(space.dual(), adjoints[0]), [], [(known, adjoints[0])])
+
+
+def taped_pressure(solve: SolveBlock) -> fd.Function:
+    """The pressure of a taped solve, as a new `Function` that the tape knows."""
+    block = _PressureBlock(solve.data, solve.t, solve.get_outputs()[1:2], [])
+    with stop_annotating(), solve.data.lent(solve.t, [variable.saved_output for variable in solve.data.variables]):
+        outputs = block.forward([solve.outputs[1]])
+    block.record(outputs)
+    return outputs[0]
 
 
 def taped_forces(solve: SolveBlock, load: BoundaryLoad, forces: np.ndarray, more_fixed: Fixed) -> fd.Function:

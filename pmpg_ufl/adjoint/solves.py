@@ -1,6 +1,6 @@
 """A solve as a block: R(v) + Cᵀp = 0 and C v = 0, with v given at the constrained nodes.
 
-Its outputs are v, the pressure and the reactions.
+Its outputs are v, the reduced pressure and the reactions.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..algebra.linear import LinearSolver
 from ..algebra.newton import Newton
+from ..forms.formulation import Instant
 from ..rows.divergence import Rows
 from ..stepping.state import State
 from ..support.errors import SolverError
@@ -103,4 +104,4 @@ class SteadyBlock(SolveBlock):
         return self._newton.linearised(self._newton.divergence.rows(self.flow.conditions.values()), v, transposed=True)
 
     def tested(self, z: fd.Function, product: Product) -> tuple[list[ufl.Form], Any]:
-        return [-fd.action(self.flow.residual(), z)], None
+        return [-fd.action(self.flow.residual(Instant(reduced=True)), z)], None

@@ -56,20 +56,22 @@ def present_variable(comm: MPI.Comm, item: Any) -> BlockVariable:
 
 @no_annotations
 def stop_clock(t: Any, first: int, strict: bool) -> None:
-    """Give the present time to the blocks, from the `first` on, that hold a `Constant` `t` which is about to advance.
+    """Give the present values to the blocks, from the `first` on, that hold a `Constant` `t` or a series.
 
     Firedrake tapes no `Constant` in a form, so it would replay all of them at the last time.
     """
-    if not isinstance(t, fd.Constant):
-        return
     for block in get_working_tape().get_blocks()[first:]:
         for name, form in list(getattr(block, "__dict__", {}).items()):
-            if not isinstance(form, ufl.form.BaseForm) or not any(item is t for item in inputs(form)):
+            items = inputs(form) if isinstance(form, ufl.form.BaseForm) else []
+            timed = [c for c in items if isinstance(c, fd.Constant) and (c is t or getattr(c, "computed", None))]
+            if not timed:
                 continue
             if not isinstance(block, NonlinearVariationalSolveBlock):
-                setattr(block, name, ufl.replace(form, {t: fd.Constant(float(t))}))
+                setattr(
+                    block, name, ufl.replace(form, {c: fd.Constant(c.values().reshape(c.ufl_shape)) for c in timed})
+                )
             elif strict:
                 raise InputError(
-                    "A Firedrake solver on the tape holds the Constant t, which its replay would not follow. Make t a "
-                    "Function on FunctionSpace(mesh, 'R', 0)."
+                    "A Firedrake solver on the tape holds the Constant t, or a series, which its replay would not "
+                    "follow. Make t a Function on FunctionSpace(mesh, 'R', 0), and assign the series to another."
                 )

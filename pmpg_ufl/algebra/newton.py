@@ -41,7 +41,7 @@ class Newton(System):
 
     @cached_property
     def _form(self) -> ufl.Form:
-        return self.flow.residual(Instant(convection_weight=self._weight))
+        return self.flow.residual(Instant(convection_weight=self._weight, reduced=True))
 
     @cached_property
     def _residual(self) -> Callable[[], np.ndarray]:
@@ -102,8 +102,15 @@ class Newton(System):
             snes.setTolerances(rtol=1e-12 if weight == 1 else 0.2)
         if "snes_divergence_tolerance" not in given:
             snes.setDivergenceTolerance(1e3 if patient else 1.5)
-        with self._options.inserted_options():
-            snes.solve(None, x)
+        atol = linear.ksp.atol
+        if "ksp_atol" not in given:
+            # A share of a residual that is near round-off cannot be reached.
+            linear.ksp.atol = 5e-16 * x.norm()
+        try:
+            with self._options.inserted_options():
+                snes.solve(None, x)
+        finally:
+            linear.ksp.atol = atol
         self.statistics.newton_iterations += snes.its
         self.statistics.linear_iterations += snes.getLinearSolveIterations()
         if snes.reason < 0:

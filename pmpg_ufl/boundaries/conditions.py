@@ -7,6 +7,7 @@ import firedrake as fd
 import ufl
 
 from ..meshes.markers import Boundary
+from ..support.errors import InputError
 from ..support.fields import as_field
 
 
@@ -19,6 +20,39 @@ class Slip:
 
     boundary: Boundary
     corner_angle: float = 40.0
+
+
+@dataclass(frozen=True)
+class Inflow:
+    """A flow rate through a flat inlet, along its normal. The discrete flux is exact.
+
+    Parameters
+    ----------
+    boundary
+        The inlet. Where it meets a `DirichletBC` that gives the normal speed, its own speed is zero, and it wins.
+    flow_rate
+        The volume that enters in unit time: a number, a `Constant`, or UFL in `t` such as a `Series` gives.
+    profile
+        "developed" is that of steady flow in a long duct of this section, and "womersley" that of periodic flow.
+        "plug" is uniform.
+    period
+        For "womersley", unless the flow rate is a periodic `Series`.
+
+    Examples
+    --------
+    >>> pm.Inflow("inlet", flow_rate=1e-6 * (1 + sin(2 * pi * t)), profile="womersley", period=1.0)
+    """
+
+    boundary: Boundary
+    flow_rate: Any
+    profile: str = "developed"
+    period: Any = None
+
+    def __post_init__(self) -> None:
+        if self.profile not in ("developed", "plug", "womersley"):
+            raise InputError(f"profile must be 'developed', 'plug' or 'womersley', not {self.profile!r}.")
+        if self.period is not None and self.profile != "womersley":
+            raise InputError("A period belongs to profile='womersley'.")
 
 
 class Load:

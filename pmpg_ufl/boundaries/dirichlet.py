@@ -1,17 +1,25 @@
 """One `DirichletBC`, checked, and evaluated at its own nodes only."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
+from ufl.algorithms import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from ..meshes.cells import cell_nodes, layers
-from ..meshes.markers import everywhere, markers
+from ..meshes.markers import Group, everywhere, markers
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError
 from ..support.internals import bc_expression, kept_interpolation
+from ..support.parallel import anywhere
+
+
+def _meet(V: Any, where: Any) -> bool:
+    return anywhere(V.comm, len(reduce(np.intersect1d, [V.boundary_nodes(marker) for marker in where])))
 
 
 class Evaluation(NamedTuple):
@@ -32,6 +40,11 @@ class DirichletData:
             raise InputError("A DirichletBC is not on the velocity's space. Build it on V, or on V.sub(i).")
         for item in bc.sub_domain:
             markers(mesh, item)
+            if isinstance(item, (tuple, list)) and (isinstance(item, Group) or not _meet(V, item)):
+                raise InputError(
+                    f"In a DirichletBC's list, Firedrake takes {tuple(item)} for the corner between those boundaries. "
+                    "For all of them, give it one pm.boundary(mesh, [names])."
+                )
             if isinstance(item, str) and item not in everywhere(mesh):
                 raise InputError(f"DirichletBC does not know names: give it pm.boundary(mesh, {item!r}).")
         # A nested tuple is Firedrake's way to name the corner between boundaries, which has no facets.
@@ -57,9 +70,11 @@ class DirichletData:
         """The present data."""
         expression = bc_expression(self._bc)
         evaluate, sources = self._evaluator(expression)
+        sources.update()
         return self._evaluation(expression, evaluate, sources, sources.snapshot())
 
     @derived
+    @no_annotations
     def _evaluation(self, expression: Any, evaluate: Callable[[], Any], sources: Inputs, at: Snapshot) -> Evaluation:
         values = np.empty((len(self.nodes), len(self.components)))
         values[:] = evaluate()
@@ -77,6 +92,9 @@ class DirichletData:
         if expression.ufl_shape == () and not sources.items and not varies:
             return lambda: float(expression), sources
         target = fd.Function(self.whole_space())
+        if extract_base_form_operators(expression):
+            # An interpolation onto another space reaches beyond the cells at the boundary.
+            return lambda: target.interpolate(expression).dat.data_ro[nodes].reshape(shape), sources
         cells = np.unique(np.flatnonzero(np.isin(cell_nodes(space), self._bc.nodes).any(axis=1)) // layers(mesh))
         interpolate = kept_interpolation(expression, target, cells)
         return lambda: interpolate()[nodes].reshape(shape), sources

@@ -32,7 +32,7 @@ class NodalConditions:
         self.space, self.comm, self.slip_walls = V, V.mesh().comm, slips
         dim = V.value_size
         self.data = [DirichletData(V, bc, motion is not None) for bc in dirichlet]
-        self._slip_markers = [marker for wall in slips for marker in markers(V.mesh(), wall.boundary)]
+        self.slip_markers = [marker for wall in slips for marker in markers(V.mesh(), wall.boundary)]
         self.slip = SlipWalls(V, slips) if slips else None
         groups = [data.nodes for data in self.data] + ([self.slip.nodes] if self.slip else [])
         self.nodes = np.unique(np.concatenate([np.empty(0, int), *groups]))
@@ -120,7 +120,7 @@ class NodalConditions:
 
     def constraining(self, component: int) -> list[Any]:
         """The markers on which this component may feel a reaction."""
-        return [m for data in self.data if component in data.components for m in data.markers] + self._slip_markers
+        return [m for data in self.data if component in data.components for m in data.markers] + self.slip_markers
 
     def values(self) -> np.ndarray:
         """The present data, which stay one object until they change. Where two conditions meet, the later one wins."""

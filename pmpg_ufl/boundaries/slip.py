@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..meshes.cells import degree_of, surface
-from ..meshes.markers import markers, nodes_on, on_facets
+from ..meshes.markers import has_inner_facets, markers, nodes_on, on_facets
 from ..support.errors import InputError, finite
 from ..support.parallel import anywhere
 from .conditions import Slip
@@ -18,6 +18,11 @@ class SlipWalls:
     def __init__(self, V: Any, walls: list[Slip]) -> None:
         mesh = V.mesh()
         dim, degree = mesh.geometric_dimension, degree_of(V)
+        if has_inner_facets(mesh, tuple(marker for wall in walls for marker in markers(mesh, wall.boundary))):
+            raise InputError(
+                "A slip wall must lie on the outer boundary, since the two sides of a line inside the mesh share one "
+                "velocity. Give the wall a thickness, or slit the mesh along it."
+            )
         n = fd.FacetNormal(mesh)
         # Exact for these integrands, so that the wall lets no mass through.
         ds = surface(mesh, degree + dim * degree_of(mesh.coordinates))
@@ -39,7 +44,7 @@ class SlipWalls:
         smooth = kept.sum(axis=1) == 1
         lengths = np.linalg.norm(normals[smooth], axis=1, keepdims=True)
         if anywhere(mesh.comm, (lengths == 0).any()):
-            raise InputError("A slip wall must lie on the outer boundary of the mesh.")
+            raise InputError("A slip wall turns back on itself at a node. Lower its corner_angle.")
         axes[smooth, :, -1] = normals[smooth] / lengths
         self.projectors = np.einsum("nia,na,nja->nij", axes, kept, axes)
         bent = (abs(sizes) > 1e-10 * sizes[:, -1:]) & ~kept

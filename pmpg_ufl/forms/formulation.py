@@ -16,14 +16,15 @@ from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
 from ..meshes.cells import degree_of
 from ..meshes.geometry import cell_volumes, diameter
-from ..meshes.markers import Markers
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, positive
+from ..support.fields import is_uniform
 from ..support.internals import writer
 from ..support.parallel import largest, smallest, total
 from . import terms
 from .constraints import Constraint
 from .fluids import Fluid
+from .hydrostatics import Hydrostatics
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Instant:
     convection_weight: Any = 1.0
     #: Whether the inertia term is integrated at the nodes, which makes the mass matrix diagonal.
     lumped: bool = False
+    #: Whether the hydrostatic pressure is taken out, as it is for every solve.
+    reduced: bool = False
 
 
 STEADY = Instant()
@@ -51,7 +54,7 @@ class Formulation:
     potentials: dict[str, ufl.Form]
     convection: Any
     body_force: Any
-    loads: list[tuple[Any, Markers]]
+    hydrostatics: Hydrostatics | None
     nu: Any
     #: Added in quadrature to a fluid's shear rate. The steady solver lowers it to zero in stages.
     rate_floor: fd.Constant
@@ -99,14 +102,36 @@ class Formulation:
         return writer(self.u)
 
     @cached_property
-    def set_time(self) -> Callable[[Any], None]:
+    def _set_clock(self) -> Callable[[Any], None]:
         return writer(self.t)
+
+    def set_time(self, t: float) -> None:
+        """Set `t`, and what is computed from it."""
+        self._set_clock(t)
+        self.inputs.update()
 
     @cached_property
     def inputs(self) -> Inputs:
         """Everything beside `u` that a force or an indicator reads."""
-        parts = self.functional(self.u, Instant(self.u)), self.viscosity, *(traction for traction, _ in self.loads)
+        parts = self.functional(self.u, Instant(self.u)), self.viscosity, self.hydrostatic_pressure
         return Inputs(self.comm, self.t, self.mesh.coordinates, *parts, without=self.u)
+
+    @property
+    def hydrostatic_pressure(self) -> Any:
+        """What the multipliers lack of the pressure."""
+        return ufl.zero() if self.hydrostatics is None else self.hydrostatics.pressure
+
+    def whole_pressure(self, reduced: fd.Function) -> fd.Function:
+        """A new field, or the same if nothing was taken out of it."""
+        if self.hydrostatics is None:
+            return reduced
+        return fd.Function(reduced.function_space(), name="pressure").interpolate(reduced + self.hydrostatics.pressure)
+
+    def _potentials(self, instant: Instant) -> list[ufl.Form]:
+        potentials, known = list(self.potentials.values()), self.hydrostatics
+        if instant.reduced and known is not None:
+            potentials.append(-(1 - known.slip) * known.push(self.v) * self.ds)
+        return potentials
 
     def _inertia(self, change: Any, instant: Instant) -> ufl.Form:
         """(1 / 2σ) ∫ |a(v) + N − f|² dx, for v = u + `change`."""
@@ -117,13 +142,13 @@ class Formulation:
             # The nodes see the acceleration of a point that moves with the mesh.
             imbalance.append(-terms.convection(self.u, self.motion.velocity))
         if self.body_force is not None:
-            imbalance.append(-self.body_force)
+            imbalance.append(-(self.hydrostatics.force if instant.reduced and self.hydrostatics else self.body_force))
         density = terms.inertia(sum(part for part in imbalance if part is not None), instant.sigma)
         return density * (self.nodal_dx if instant.lumped else self.dx)
 
     def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
         """The inertia term, plus the potentials."""
-        potentials = (fd.replace(form, {self.v: v}) for form in self.potentials.values())
+        potentials = (fd.replace(form, {self.v: v}) for form in self._potentials(instant))
         return sum(potentials, self._inertia(v - self.u, instant))
 
     def gradient(self, v: fd.Function, instant: Instant = STEADY) -> ufl.Form:
@@ -133,7 +158,10 @@ class Formulation:
     def residual(self, instant: Instant = STEADY) -> ufl.Form:
         """The functional's gradient at v = u: the momentum balance without the constraint forces."""
         # UFL does not cancel u − u, which would cost the kernel 7%. So the inertia term takes v for the change.
-        parts = [(self._inertia(self.v, instant), ufl.zero(self.dim)), *((f, self.u) for f in self.potentials.values())]
+        parts = [
+            (self._inertia(self.v, instant), ufl.zero(self.dim)),
+            *((f, self.u) for f in self._potentials(instant)),
+        ]
         return sum(fd.replace(expand_derivatives(fd.derivative(form, self.v)), {self.v: at}) for form, at in parts)
 
     def hessian(self, instant: Instant) -> ufl.Form:
@@ -146,6 +174,20 @@ class Formulation:
 
     def _second_derivative(self, form: ufl.Form) -> ufl.Form:
         return fd.replace(expand_derivatives(fd.derivative(fd.derivative(form, self.v), self.v)), {self.v: self.u})
+
+    def wall_forces(self, test: Any, indicator: Any) -> ufl.Form:
+        """What the terms on facets, tractions among them, take from the fluid where `indicator` is 1."""
+        parts = []
+        for potential in self.potentials.values():
+            for integral in potential.integrals():
+                if integral.integral_type() != "cell":
+                    weight = indicator("+") if integral.integral_type().startswith("interior") else indicator
+                    parts.append(integral.reconstruct(weight * integral.integrand()))
+        if self.hydrostatics is not None and self.conditions.slip is not None:
+            # The reactions of a slip wall are those of the reduced pressure.
+            parts += (indicator * self.hydrostatics.slip * self.hydrostatics.push(self.v) * self.ds).integrals()
+        gradient = expand_derivatives(fd.derivative(ufl.Form(parts), self.v, test)) if parts else ufl.Form([])
+        return fd.replace(gradient, {self.v: self.u}) if parts else gradient
 
     def scalar_space(self) -> Any:
         """The space of one velocity component, whose nodes are numbered as the velocity's are."""
@@ -184,7 +226,7 @@ class Formulation:
     def _viscosity_range(self, values: Snapshot, rate: float) -> tuple[float, float]:
         if isinstance(self.nu, Fluid):
             return (self.nu.viscosity_at(rate),) * 2
-        if not ufl.domain.extract_domains(self.nu):
+        if is_uniform(self.nu):
             return (positive("The viscosity nu", self.nu),) * 2
         points = fd.FunctionSpace(self.mesh, "DQ", self.degree, variant="spectral")
         at_points = fd.Function(points).interpolate(self.nu).dat.data_ro

@@ -9,25 +9,27 @@ from typing import Any
 import firedrake as fd
 import ufl
 from pyadjoint import no_annotations
-from ufl.domain import extract_domains
+from ufl.algorithms.analysis import extract_type
 
-from ..boundaries.conditions import Load, Slip
+from ..boundaries.conditions import Inflow, Load, Slip
+from ..boundaries.inflow import dirichlet_condition
 from ..boundaries.motion import REPLACED, Motion
 from ..boundaries.moving import Moving, RigidBody
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import cell_name, degree_of, family_of, is_nodal, surface
+from ..meshes.cells import cell_name, degree_of, family_of, inner_surface, is_nodal, surface
 from ..meshes.geometry import refuse_tangled
-from ..meshes.markers import EVERYWHERE, Markers, markers, on_facets
+from ..meshes.markers import EVERYWHERE, Markers, has_inner_facets, markers, on_facets
 from ..meshes.reference import gauss_rule
 from ..support.derived import Inputs, Snapshot, derived, latest
 from ..support.errors import InputError, count, finite
-from ..support.fields import as_field
+from ..support.fields import as_field, is_uniform
 from . import terms
 from .closures import captured
 from .constraints import Constraint, GaussPoints
 from .eddies import Smagorinsky
 from .fluids import Fluid, shear_rate
 from .formulation import STEADY, Formulation, Instant
+from .hydrostatics import Hydrostatics
 
 Term = Callable[[Any], ufl.Form]
 _MOVERS = (Moving, RigidBody)
@@ -133,7 +135,7 @@ class FlowProblem:
         conditions = latest(self._conditions)
         curved = conditions is not None and conditions.slip is not None and conditions.slip.curved
         turns = self.motion is not None and any("rotation" in body.free for body in self.motion.bodies)
-        return "symmetric" if _varies_in_space(self.viscosity) or curved or turns else "laplacian"
+        return "symmetric" if not is_uniform(self.viscosity) or curved or turns else "laplacian"
 
     @stress.setter
     def stress(self, name: str | None) -> None:
@@ -166,10 +168,14 @@ class FlowProblem:
 
     def traction(self, v: Any) -> ufl.Form:
         """−∫ g·v ds, the term "traction"."""
-        loads = self._loads(*_of_kind(_listed(self.bcs), Load))
-        if self.mesh.extruded:
-            return sum(-on_facets(self.mesh, where) * fd.dot(g, v) * self.ds for g, where in loads)
-        return sum(-fd.dot(g, v) * (self.ds if EVERYWHERE in where else self.ds(where)) for g, where in loads)
+        mesh, work = self.mesh, []
+        for g, where in self._loads(*_of_kind(_listed(self.bcs), Load)):
+            # Unlike a measure of several markers, this counts a facet in two groups once.
+            density = -on_facets(mesh, where) * fd.dot(g, v)
+            work.append(density * self.ds)
+            if has_inner_facets(mesh, where):
+                work.append(fd.avg(density) * inner_surface(mesh, self.dx.metadata()["quadrature_degree"]))
+        return sum(work)
 
     def add_term(self, name: str, term: Term) -> None:
         """Add a potential, which time steps treat implicitly.
@@ -216,13 +222,14 @@ class FlowProblem:
     def formulation(self) -> Formulation:
         """The problem as it stands. It is the same object until some part is replaced, or the mesh is moved by hand."""
         self._convert_numbers()
-        bcs, loads, movers, angles = self._sorted(*self.bcs)
+        bcs, loads, movers, angles, pulsatile = self._sorted(*self.bcs)
         if self.motion is not None:
             self.motion.check(movers)
         elif movers:
             raise InputError(REPLACED)
         geometry = latest(self._untangled) if self.motion else self._untangled(self._coordinates.snapshot())
-        conditions = self._conditions(geometry, *bcs, *[finite("corner_angle", angle) for angle in angles])
+        angles = [finite("corner_angle", angle) for angle in angles]
+        conditions = self._conditions(geometry, self.nu if pulsatile else None, *bcs, *angles)
         parts = [self._loads(*loads), self.constraint, self._stress, self.dx, self.ds, self.body_force, *self.terms]
         functions = [self.convection, self.eddy_viscosity, *self.terms.values()]
         if isinstance(self.nu, Fluid):
@@ -254,10 +261,11 @@ class FlowProblem:
 
     @derived
     def _sorted(self, *bcs: Any) -> tuple[list[Any], ...]:
-        """The conditions on the velocity, the loads, what moves, and the slip walls' corner angles."""
+        """The conditions on the velocity, the loads, what moves, the corner angles, and the inlets that read ν."""
+        pulsatile = [inlet for inlet in _of_kind(bcs, Inflow) if inlet.profile == "womersley"]
         loads = _of_kind(_listed(bcs), Load)
         angles = [wall.corner_angle for wall in _of_kind(bcs, Slip)]
-        return [bc for bc in bcs if not isinstance(bc, Load)], loads, _of_kind(bcs, _MOVERS), angles
+        return [bc for bc in bcs if not isinstance(bc, Load)], loads, _of_kind(bcs, _MOVERS), angles, pulsatile
 
     @derived
     def _untangled(self, coordinates: Snapshot) -> Snapshot:
@@ -266,21 +274,36 @@ class FlowProblem:
 
     @derived
     @no_annotations
-    def _conditions(self, geometry: Snapshot, *bcs_and_angles: Any) -> NodalConditions:
+    def _conditions(self, geometry: Snapshot, nu: Any, *bcs_and_angles: Any) -> NodalConditions:
         bcs, slips, motion = list(bcs_and_angles), _of_kind(bcs_and_angles, Slip), self.motion
+        inlets = _of_kind(bcs, Inflow)
         if motion is not None:
             whole = any(item.boundary is None for item in motion.conditions)
             if any(whole or _overlap(self.mesh, wall.boundary, motion.moved) for wall in slips):
                 raise InputError("A slip wall cannot move. Leave it still, or hold one component with a DirichletBC.")
+            if any(whole or _overlap(self.mesh, inlet.boundary, motion.moved) for inlet in inlets):
+                raise InputError("The inlet of a pm.Inflow cannot move. Leave it still, or give it a DirichletBC.")
             walls = iter(motion.walls)
             bcs = [next(walls) if isinstance(bc, _MOVERS) else bc for bc in bcs]
-        return NodalConditions(self.space, _of_kind(bcs, fd.DirichletBC), slips, motion)
+        dirichlet = _of_kind(bcs, fd.DirichletBC)
+        # Last, so that no other condition changes their flux.
+        dirichlet += [
+            dirichlet_condition(inlet, self.space, dirichlet + [i for i in inlets if i is not inlet], self.t, nu)
+            for inlet in inlets
+        ]
+        return NodalConditions(self.space, dirichlet, slips, motion)
 
     @derived
     def _loads(self, *loads: Load) -> list[tuple[Any, Markers]]:
         """Each traction with its markers. The term "traction" comes and goes with them."""
         mesh, n = self.mesh, fd.FacetNormal(self.mesh)
         tractions = [as_field("The traction", load.traction(self.u, n), (self.dim,), mesh) for load in loads]
+        for g, load in zip(tractions, loads, strict=True):
+            if extract_type(g, ufl.FacetNormal) and has_inner_facets(mesh, markers(mesh, load.boundary)):
+                raise InputError(
+                    f"{load.boundary!r} lies inside the mesh, where it has no outward normal. Give it a pm.Traction "
+                    "that does not use the normal."
+                )
         if loads:
             self.terms.setdefault("traction", self.traction)
         elif self.terms.get("traction") == self.traction:
@@ -309,7 +332,7 @@ class FlowProblem:
             potentials={name: _potential(name, term, v) for name, term in self.terms.items()},
             convection=None if self.convection is None else self.convection(u),
             body_force=self.body_force,
-            loads=loads,
+            hydrostatics=Hydrostatics.of(conditions, self.motion, self.body_force, self.bcs),
             nu=self.nu.frozen() if isinstance(self.nu, Fluid) else self.nu,
             rate_floor=self._rate_floor,
             viscosity=self.viscosity,
@@ -371,13 +394,13 @@ def _clock(t: Any) -> Any:
 
 
 def _listed(bcs: Any) -> tuple[Any, ...]:
-    kinds = (fd.DirichletBC, Slip, Load, Moving, RigidBody)
+    kinds = (fd.DirichletBC, Inflow, Slip, Load, Moving, RigidBody)
     listed = () if bcs is None else tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
     for bc in listed:
         if not isinstance(bc, kinds):
             raise InputError(
-                f"bcs takes DirichletBC, pm.Slip, pm.Traction, pm.Pressure, pm.Outflow, pm.Moving and pm.RigidBody, "
-                f"not {bc!r}."
+                "bcs takes DirichletBC, pm.Inflow, pm.Slip, pm.Traction, pm.Pressure, pm.Outflow, pm.Moving and "
+                f"pm.RigidBody, not {bc!r}."
             )
     return listed
 
@@ -389,11 +412,6 @@ def _of_kind(bcs: Iterable[Any], kind: Any) -> list[Any]:
 def _overlap(mesh: fd.MeshGeometry, boundary: Any, others: list[Any]) -> bool:
     own = markers(mesh, boundary)
     return EVERYWHERE in (*own, *others) or bool(set(own) & set(others))
-
-
-def _varies_in_space(expression: Any) -> bool:
-    is_number = isinstance(expression, fd.Function) and expression.ufl_element().family() == "Real"
-    return bool(extract_domains(ufl.as_ufl(expression))) and not is_number
 
 
 def _potential(name: str, term: Term, v: Any) -> ufl.Form:

@@ -52,7 +52,7 @@ def cell_norms(flow: Formulation, field: Any) -> np.ndarray:
     return np.sqrt(cell_integrals(flow, fd.inner(field, field)).dat.data_ro)
 
 
-def error_indicator(flow: Formulation, pressure: fd.Function, acceleration: Any = None) -> fd.Function:
+def error_indicator(flow: Formulation, pressure: Any, acceleration: Any = None) -> fd.Function:
     """‖R + ∇p‖ in each cell, over the stiffness of the finest wave that the cell holds: its L2 velocity error."""
     volumes = cell_integrals(flow, 1).dat.data_ro
     waves = 2.5 * (flow.degree + 1) / volumes ** (1 / flow.dim)

@@ -59,13 +59,22 @@ def _factors(element: Any) -> tuple[Any, ...]:
 
 
 def as_nodal(field: fd.Function, always: bool = False) -> fd.Function:
-    """The same Q or DQ field in the default nodal basis. Another nodal basis stays, unless `always`."""
-    if is_nodal(field) and not always:
+    """The same Q or DQ field in the default nodal basis, with every entry of a tensor.
+
+    Another nodal basis stays, unless `always`.
+    """
+    V = field.function_space()
+    if is_nodal(field) and V.block_size == V.value_size and not always:
         return field
-    mesh, family, degree = field.function_space().mesh(), family_of(field), degree_of(field)
+    mesh, family, degree = V.mesh(), family_of(field), degree_of(field)
     if not field.ufl_shape:
         return fd.Function(fd.FunctionSpace(mesh, family, degree)).interpolate(field)
     return fd.Function(fd.TensorFunctionSpace(mesh, family, degree, shape=field.ufl_shape)).interpolate(field)
+
+
+def inner_surface(mesh: fd.MeshGeometry, degree: int) -> Any:
+    """The measure of the facets between cells that can carry a marker."""
+    return (fd.dS_v if mesh.extruded else fd.dS)(domain=mesh, degree=degree)
 
 
 def surface(mesh: fd.MeshGeometry, degree: int) -> Any:

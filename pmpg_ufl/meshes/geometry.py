@@ -4,11 +4,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from scipy.spatial import KDTree
 
 from ..support.errors import InputError
 from ..support.internals import add_up_halos, node_lines
-from ..support.parallel import anywhere, gathered, largest, smallest
+from ..support.parallel import anywhere, gathered, largest, smallest, total
 from .cells import cell_nodes, degree_of
 from .reference import gauss_rule, lattice, node_grid, reference_nodes, tabulate
 
@@ -62,6 +63,26 @@ def with_neighbours(mesh: fd.MeshGeometry, cells: np.ndarray) -> np.ndarray:
     touched.dat.data_with_halos[vertices[cells]] = 1
     add_up_halos(touched)
     return np.flatnonzero(touched.dat.data_ro_with_halos[vertices].any(axis=1))
+
+
+def periodic_directions(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The projection onto the directions along which the mesh is periodic."""
+    dim = mesh.geometric_dimension
+    if mesh.coordinates.ufl_element().sobolev_space == ufl.H1:
+        return np.zeros((dim, dim))
+    sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 1, dim=dim + 1))
+    vertices, places = (
+        cell_nodes(sums.function_space()),
+        cell_map(mesh, reference_nodes(fd.FunctionSpace(mesh, "Q", 1)))[0],
+    )
+    np.add.at(sums.dat.data_with_halos, vertices, np.dstack([places, np.ones(vertices.shape)]))
+    add_up_halos(sums)
+    # A vertex on a seam has several places, which lie whole periods apart.
+    found = sums.dat.data_ro_with_halos[vertices]
+    offsets = (places - found[..., :dim] / found[..., dim:]).reshape(-1, dim)
+    sizes, axes = np.linalg.eigh(total(mesh.comm, offsets.T @ offsets))
+    axes = axes[:, sizes > 1e-12 * max(sizes.max(), diameter(mesh) ** 2)]
+    return (axes @ axes.T).round(15)
 
 
 def diameter(mesh: fd.MeshGeometry) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..support.errors import InputError
+from ..support.parallel import anywhere
 
 EVERYWHERE = "on_boundary"
 # A name lives in the name of a DMPlex label, so it survives distribution, refinement and any CheckpointFile.
@@ -17,6 +18,10 @@ _LABEL = "pmpg_boundary_"
 
 Boundary = str | int | Iterable[str | int]
 Markers = tuple[Any, ...]
+
+
+class Group(tuple):
+    """The markers of one name, or of several. Inside a list, Firedrake would take it for the corner between them."""
 
 
 def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
@@ -92,7 +97,7 @@ def markers(mesh: fd.MeshGeometry, where: Boundary) -> Markers:
 def boundary(mesh: fd.MeshGeometry, where: Boundary) -> Any:
     """Firedrake's marker for a boundary's name or number; a tuple of markers for several."""
     found = markers(mesh, where)
-    return found[0] if len(found) == 1 else found
+    return found[0] if len(found) == 1 else Group(found)
 
 
 def nodes_on(V: Any, where: Markers) -> np.ndarray:
@@ -101,8 +106,15 @@ def nodes_on(V: Any, where: Markers) -> np.ndarray:
     return np.unique(np.concatenate([V.boundary_nodes(marker) for marker in where]))
 
 
+def has_inner_facets(mesh: fd.MeshGeometry, where: Markers) -> bool:
+    """Whether some of these markers' facets lie inside the mesh."""
+    V = fd.FunctionSpace(mesh, "Q", 2)
+    inner = np.setdiff1d(nodes_on(V, where), nodes_on(V, everywhere(mesh)))
+    return anywhere(mesh.comm, (inner < V.node_set.size).any())
+
+
 def on_facets(mesh: fd.MeshGeometry, where: Iterable[Any]) -> ufl.core.expr.Expr:
-    """UFL that is 1 on these markers' facets and 0 on the rest of the boundary.
+    """UFL that is 1 on these markers' facets and 0 on the others.
 
     Unlike `ds(markers)`, it counts a facet in two groups once, and compiles once for all markers.
     """

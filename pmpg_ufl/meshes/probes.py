@@ -14,7 +14,7 @@ from ..support.fields import components, function_of
 from ..support.internals import add_up_halos
 from ..support.parallel import together, total
 from ..support.taping import linear_values
-from .cells import cell_name, is_nodal
+from .cells import as_nodal, cell_name, family_of, is_nodal
 from .geometry import point_text
 from .locate import Hits, locate
 
@@ -93,6 +93,7 @@ class Probe:
         if _mesh_of(field) is not self._mesh:
             raise InputError("The field is on another mesh than the probe.")
         # The tape keeps this sampling, so a replay does not depend on where the mesh has gone since.
+        field = as_nodal(field) if family_of(field) in ("Q", "DQ") else field
         sampling = self._sampling(field.function_space())
         return linear_values(field, sampling.evaluate, sampling.spread)
 

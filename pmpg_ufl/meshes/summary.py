@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from ..support.parallel import largest, smallest, total
-from ..support.table import Table
+from ..support.printing import Table
 from .cells import degree_of, surface
 from .geometry import cell_map, shortest_edge
 from .markers import EVERYWHERE, all_markers, boundary_names, on_facets

@@ -24,7 +24,8 @@ from .recorder import Recorder
 class History(Recorder):
     """A callback that records t, the `forces` on boundaries, the velocity at `probes`, and `values(solver)`.
 
-    `history["cylinder_x"]` is one column, and `history["cylinder"]` all the components of a vector.
+    `history["cylinder_x"]` is one column, and `history["cylinder"]` all the components of a vector. Each of
+    the `flow_rates` is a boundary, and has the column `"outlet_flow_rate"`.
     """
 
     def __init__(
@@ -35,10 +36,12 @@ class History(Recorder):
         values: Mapping[str, Callable[[Any], float]] | None = None,
         steps: int | None = None,
         interval: float | None = None,
+        flow_rates: str | int | Sequence[str | int] = (),
     ) -> None:
         super().__init__(steps, interval)
         self.path = None if path is None else Path(path).absolute()
         self._forces = [forces] if isinstance(forces, (str, int)) else list(forces)
+        self._flow_rates = [flow_rates] if isinstance(flow_rates, (str, int)) else list(flow_rates)
         self._points, self._values = dict(probes or {}), dict(values or {})
         self.columns: list[str] = []
         self._numbers = array("d")
@@ -66,10 +69,10 @@ class History(Recorder):
 
     def _columns(self, problem: Any) -> list[str]:
         vectors = [f"{name}_{axis}" for name in [*self._forces, *self._points] for axis in "xyz"[: problem.dim]]
-        return ["t", *vectors, *map(str, self._values)]
+        return ["t", *vectors, *(f"{name}_flow_rate" for name in self._flow_rates), *map(str, self._values)]
 
     def _open(self, solver: Any, until: float) -> float:
-        for where in self._forces:
+        for where in self._forces + self._flow_rates:
             markers(solver.problem.mesh, where)
         self._probe(solver.problem.mesh)
         self.columns = self._columns(solver.problem)
@@ -101,6 +104,7 @@ class History(Recorder):
             row += solver.force(where).tolist()
         if (probe := self._probe(solver.problem.mesh)) is not None:
             row += probe(solver.problem.u).ravel().tolist()
+        row += map(solver.flow_rate, self._flow_rates)
         row += [float(value(solver)) for value in self._values.values()]
         if len(row) != len(self.columns):
             raise InputError(f"This solver has the columns {self._columns(solver.problem)}. Give it a new History.")

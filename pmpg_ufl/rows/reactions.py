@@ -20,10 +20,6 @@ from ..support.parallel import anywhere
 from ..support.sparse import Product, submatrix_rows
 
 
-def _given_traction(flow: Formulation) -> Any:
-    return sum(on_facets(flow.mesh, markers) * g for g, markers in flow.loads)
-
-
 class _Integral:
     """A 1-form, compiled when it is first needed."""
 
@@ -53,17 +49,13 @@ class BoundaryLoad:
         )
         self.split = _CornerSplit(flow, where) if meets else None
 
-        def reaction_to(traction: Any) -> ufl.Form:
-            return -on_facets(mesh, where) * fd.dot(traction, fd.TestFunction(V)) * flow.ds
-
-        def transposed_stress() -> ufl.Form:
-            """ν ∇uᵀ n, which the Laplacian form leaves out. As div u = 0, derivatives along the boundary give it."""
-            gradient, n = fd.grad(flow.u), fd.FacetNormal(mesh)
-            along = gradient - fd.outer(fd.dot(gradient, n), n)
-            return reaction_to(flow.nu * (fd.dot(n, along) - fd.tr(along) * n))
-
-        self._given = [_Integral(reaction_to(_given_traction(flow)))] if flow.loads else []
-        self._sliding = [_Integral(transposed_stress())] if flow.stress == "laplacian" else []
+        w, inside = fd.TestFunction(V), on_facets(mesh, where)
+        self._given = [] if (form := flow.wall_forces(w, inside)).empty() else [_Integral(form)]
+        # ν ∇uᵀ n, which the Laplacian form leaves out. As div u = 0, derivatives along the boundary give it.
+        gradient, n = fd.grad(flow.u), fd.FacetNormal(mesh)
+        along = gradient - fd.outer(fd.dot(gradient, n), n)
+        shear = -inside * fd.dot(fd.dot(n, along) - fd.tr(along) * n, w)
+        self._sliding = [_Integral(flow.nu * shear * flow.ds)] if flow.stress == "laplacian" else []
 
     def __call__(self, reactions: np.ndarray, pressure: Callable[[], fd.Function], shift: Any = None) -> np.ndarray:
         """The force at each of `nodes`, given that at each constrained node. `shift` stands for a mesh's motion."""
@@ -105,11 +97,11 @@ class _CornerSplit:
         self.pressure = fd.Function(flow.constraint.pressure_space(V))
         w, n = fd.TestFunction(V), fd.FacetNormal(mesh)
         tests = fd.as_vector([on_facets(mesh, flow.conditions.constraining(i)) * w[i] for i in range(dim)])
-        push = self.pressure * n - fd.dot(flow.viscous_stress, n)
-        if flow.loads:
-            push += _given_traction(flow)
+        push = (self.pressure + flow.hydrostatic_pressure) * n - fd.dot(flow.viscous_stress, n)
         sides = on_facets(mesh, where), on_facets(mesh, everywhere(mesh))
-        self._stresses = [_Integral(side * fd.dot(push, tests) * flow.ds) for side in sides]
+        self._stresses = [
+            _Integral(side * fd.dot(push, tests) * flow.ds - flow.wall_forces(tests, side)) for side in sides
+        ]
         self._areas = [kept_assembly(side * sum(tests) * flow.ds) for side in sides]
         self._is_mine = np.isin(nodes, nodes_on(V, where))[:, None] * np.ones(dim)
 

@@ -17,7 +17,7 @@ from ..support.parallel import anywhere, total
 from ..support.sparse import Product, local_matrix, squared, submatrix_rows, vector
 from .jumps import BoundaryLines
 from .moments import Moments
-from .weak_modes import anchor_cells, weakest_mode
+from .weak_modes import anchor_cells, signs_along_edges, weakest_mode
 
 JUMP, DEPENDENT = 1, 2
 REASONS = {JUMP: "the boundary data jump", DEPENDENT: "the rows are dependent"}
@@ -96,7 +96,7 @@ class ReleaseSearch:
     def _with_dependent(self, matrix: PETSc.Mat, seeds: np.ndarray) -> np.ndarray:
         """Release cells while some mode is weaker than releasing one cell would leave it."""
         comm, moments, free = self._comm, self._moments, self._conditions.free
-        reasons, cells, dim = seeds.copy(), len(seeds), free.shape[1]
+        reasons, dim = seeds.copy(), free.shape[1]
         # In the plane there is one such mode, and an open facet or a released cell already anchors it.
         if dim == 2 and (self._lines.has_open_facet or anywhere(comm, reasons.any())):
             return reasons
@@ -106,19 +106,26 @@ class ReleaseSearch:
         # Cell means are left out: they are independent but for the uniform pressure, which `floating` covers.
         # In 3D every layer that is still loose shows in the highest moment, which is cheap to search.
         chosen = slice(1 if dim == 2 else -1, None)
-        count = len(moments.modes[chosen])
         rows = local_matrix(comm, moments.of_every_cell(chosen)).matMult(matrix)
-        sizes = vector(comm, np.sqrt(Product(squared(rows))(free)))
-        sizes.reciprocal()
-        rows.diagonalScale(sizes, vector(comm, free))
+        rows.diagonalScale(R=vector(comm, free))
+        self._anchor(rows, moments.mixed[chosen], reasons)
+        if dim == 3 and skew(self._mesh) > 0.01:
+            # In other cells than parallelepipeds, as round an O-grid, a layer's mode spreads to the lower moments.
+            self._anchor(signs_along_edges(rows, self._conditions.space), moments.mixed[chosen], reasons)
+        return reasons
+
+    def _anchor(self, rows: PETSc.Mat, mixed: np.ndarray, reasons: np.ndarray) -> None:
+        """Add to `reasons`, given these rows of each cell, of which releasing it frees the `mixed` ones."""
+        comm, cells, dim = self._comm, len(reasons), self._mesh.geometric_dimension
+        lengths = np.sqrt(Product(squared(rows))(np.ones(rows.local_size[1])))
+        rows.diagonalScale(L=vector(comm, 1 / np.where(lengths > 0, lengths, 1)))
         threshold = 0.01 / total(comm, cells) ** (2 - 2 / dim)
         for _ in range(64):
-            active = np.flatnonzero(~((reasons > 0)[:, None] & moments.mixed[chosen]))
+            active = np.flatnonzero(~((reasons > 0)[:, None] & mixed))
             mode = weakest_mode(submatrix_rows(rows, active), threshold, factored=dim == 3)
             if mode is None:
                 break
-            amplitude = np.sqrt(np.bincount(active // count, mode**2, cells))
+            amplitude = np.sqrt(np.bincount(active // len(mixed), mode**2, cells))
             amplitude[reasons > 0] = 0
             anchors = anchor_cells(self._mesh, amplitude)
             reasons[anchors[reasons[anchors] == 0]] = DEPENDENT
-        return reasons

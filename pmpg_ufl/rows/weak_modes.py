@@ -1,14 +1,18 @@
 """Finding combinations of rows that vanish, or almost do, and the cells that anchor them."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..meshes.cells import cell_nodes
 from ..meshes.geometry import cell_centres, cell_map
-from ..meshes.reference import lattice
+from ..meshes.reference import lattice, reference_nodes
 from ..support.cholesky import factorisation
 from ..support.parallel import gathered, largest
+from ..support.sparse import local_matrix, scatter_blocks, without_zeros
 
 
 def weakest_mode(rows: PETSc.Mat, threshold: float, factored: bool) -> np.ndarray | None:
@@ -36,6 +40,23 @@ def weakest_mode(rows: PETSc.Mat, threshold: float, factored: bool) -> np.ndarra
         with manager.inserted_options():
             ksp.solve(source, mode)
     return mode.array_r.copy() if mode.dot(source) < threshold * mode.dot(mode) else None
+
+
+def signs_along_edges(rows: PETSc.Mat, V: Any) -> PETSc.Mat:
+    """The signs with which hexahedra's rows see the velocity along their edges, whatever the cells' shapes."""
+    nodes, places, tangents = cell_nodes(V), reference_nodes(V), np.zeros((V.node_set.total_size, 3))
+    inner = abs(places - 0.5) < 0.499
+    on_edges = np.flatnonzero(inner.sum(axis=1) == 1)
+    jacobians = cell_map(V.mesh(), places[on_edges])[1]
+    along = np.einsum("cpxa,pa->cpx", jacobians, inner[on_edges])
+    tangents[nodes[:, on_edges]] = along / np.linalg.norm(along, axis=2, keepdims=True)
+    numbers = np.arange(size := V.node_set.size)[:, None]
+    blocks = scatter_blocks(tangents[:size, :, None], 3 * numbers + np.arange(3), numbers, (3 * size, size))
+    signs = rows.matMult(local_matrix(V.comm, blocks))
+    starts, columns, values = signs.getValuesCSR()
+    largest_in_row = np.maximum.reduceat(abs(values), starts[:-1]).repeat(np.diff(starts)) if len(values) else 0
+    values = np.sign(values) * (abs(values) > 1e-9 * largest_in_row)
+    return without_zeros(PETSc.Mat().createAIJ(signs.getSizes(), csr=(starts, columns, values), comm=signs.comm))
 
 
 def anchor_cells(mesh: fd.MeshGeometry, amplitude: np.ndarray) -> np.ndarray:

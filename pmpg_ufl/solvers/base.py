@@ -196,6 +196,10 @@ class FlowSolver:
         """`result.torque`: the torque of the fluid on a boundary, about `centre` or the origin."""
         return self._result_for(boundary).torque(boundary, centre)
 
+    def flow_rate(self, boundary: Boundary) -> Any:
+        """`result.flow_rate`: the volume that leaves through a boundary in unit time."""
+        return self._result_for(boundary).flow_rate(boundary)
+
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
         """`result.nodal_forces`: the force at each node of a boundary, or the load on a solid's `space`."""
         return self._result_for(boundary).nodal_forces(boundary, space)
@@ -237,7 +241,11 @@ class FlowSolver:
             On every rank, if the file cannot be written.
         """
         system, fields = self._present_system(), checkpoint.listed(fields, self._problem.mesh) or self._fields
-        run = self._standing_run(system.flow) or self._fresh_run(system)
+        if (run := self._standing_run(system.flow)) is None or self._result is None:
+            run = self._fresh_run(system)
+        else:
+            with self._result.reinstated():
+                run = run._replace(states=checkpoint.shifted(run.states, system.flow, 1))
         checkpoint.save(path, system.flow, run, self._order, self.statistics.steps, fields)
         self._fields = fields
 
@@ -264,9 +272,11 @@ class FlowSolver:
             field.dat.data_wo[:] = values
         # The result remembers the boundary data at the stored time.
         system.flow.conditions.values()
-        run = RunState(stored.states[:1], system.divergence.stored_rows(stored.released))
+        system.flow.inputs.update()
+        states = checkpoint.shifted(stored.states, system.flow, -1)
+        run = RunState(states[:1], system.divergence.stored_rows(stored.released))
         if self._order and stored.order == self._order:
-            run = RunState(stored.states, run.rows, stored.first_speed, stored.step_size, stored.linearisation)
+            run = RunState(states, run.rows, stored.first_speed, stored.step_size, stored.linearisation)
         if not self.steady:
             self.statistics.steps = stored.steps
         self._publish(system.flow, run)

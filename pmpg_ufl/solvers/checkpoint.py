@@ -70,6 +70,14 @@ def _freedoms(flow: Formulation) -> list[list[str]] | None:
     return None if flow.motion is None else [body.free for body in flow.motion.bodies]
 
 
+def shifted(states: list[State], flow: Formulation, sign: int) -> list[State]:
+    """The states with the present hydrostatic pressure added to their multipliers, or taken from them."""
+    if flow.hydrostatics is None or isinstance(flow.constraint, Collocation):
+        return states
+    known = fd.Function(flow.constraint.space(flow.space)).interpolate(sign * flow.hydrostatics.pressure).dat.data_ro
+    return [state if state.p is None else state._replace(p=state.p + known) for state in states]
+
+
 def save(
     path: str | os.PathLike, flow: Formulation, run: RunState, order: int, steps: int, own: list[fd.Function]
 ) -> None:

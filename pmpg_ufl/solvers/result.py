@@ -10,14 +10,15 @@ import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..adjoint.block import Fixed, fixed
-from ..adjoint.loads import taped_forces
+from ..adjoint.loads import taped_forces, taped_pressure
 from ..adjoint.solves import SolveBlock, TapedSolve
 from ..boundaries.dirichlet import Evaluation
+from ..boundaries.flux import Flux
 from ..forms.formulation import Formulation
 from ..forms.strong import error_indicator
 from ..meshes.coupling import point_map
 from ..meshes.geometry import node_positions
-from ..meshes.markers import Boundary, Markers, markers
+from ..meshes.markers import Boundary, has_inner_facets, markers
 from ..rows.reactions import BoundaryLoad
 from ..stepping.schemes import acceleration
 from ..stepping.state import RunState
@@ -49,7 +50,7 @@ class Result:
     run: RunState
     steady: bool
     #: Compiled forms for each boundary, which the results of one formulation share.
-    loads: dict[Markers, BoundaryLoad]
+    loads: dict[Any, Any]
     taped: TapedSolve | None = None
 
     def __repr__(self) -> str:
@@ -90,10 +91,9 @@ class Result:
     def pressure(self) -> fd.Function:
         """The pressure, as a new `Function`. In a closed domain its mean is zero."""
         if annotate_tape():
-            taped = self._block().outputs[1]
-            return fd.Function(taped.function_space(), name="pressure").assign(taped)
+            return taped_pressure(self._block())
         with self._coefficients():
-            return self._pressure()
+            return self.flow.whole_pressure(self._reduced_pressure())
 
     @untapeable
     def acceleration(self) -> fd.Function | None:
@@ -148,6 +148,40 @@ class Result:
         torque = self._moments(load, forces, levers, fixed("a torque's centre", *given))
         return torque if dim == 3 or annotate_tape() else float(torque)
 
+    def flow_rate(self, boundary: Boundary) -> Any:
+        """The volume that leaves through a boundary in unit time.
+
+        Parameters
+        ----------
+        boundary
+            As for `force`. If it moves, the flow is taken against it.
+
+        Returns
+        -------
+        float
+            It is negative at an inlet. While the tape runs, it is a taped number.
+        """
+        flow, state, where = self.flow, self.run.states[0], markers(self.flow.mesh, boundary)
+        with stop_annotating(), self._coefficients():
+            if ("flux", where) not in self.loads:
+                if has_inner_facets(flow.mesh, where):
+                    raise InputError(f"{boundary!r} lies inside the mesh, where no direction is outward.")
+                self.loads["flux", where] = Flux(flow.space, where)
+            flux = self.loads["flux", where]
+            nodes, areas = flux.nodes, flux.areas(state.shift)
+            u = (
+                state.u
+                if flow.motion is None
+                else state.u - fd.Function(flow.space).interpolate(flow.motion.velocity).dat.data_ro
+            )
+        if not annotate_tape():
+            return total(flow.comm, float(np.vdot(areas, u[nodes])))
+        return linear_values(
+            self._block().outputs[0],
+            lambda u: np.asarray(total(flow.comm, np.vdot(areas, u.dat.data_ro[nodes]))),
+            lambda weight: function_of(flow.space.dual(), weight * areas, nodes=nodes),
+        )
+
     @untapeable
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
         """The force of the fluid at each node of a boundary, and zero elsewhere.
@@ -177,9 +211,11 @@ class Result:
     def error_indicator(self) -> fd.Function:
         """An estimate of the velocity's L2 error in each cell, as a DQ0 function."""
         with self._coefficients():
-            return error_indicator(self.flow, self._pressure(), self.acceleration())
+            return error_indicator(
+                self.flow, self._reduced_pressure() + self.flow.hydrostatic_pressure, self.acceleration()
+            )
 
-    def _pressure(self) -> fd.Function:
+    def _reduced_pressure(self) -> fd.Function:
         return self.run.rows.pressure(np.asarray(self.run.states[0].p))
 
     def _block(self) -> SolveBlock:
@@ -194,7 +230,7 @@ class Result:
             if where not in self.loads:
                 self.loads[where] = BoundaryLoad(self.flow, where)
             load = self.loads[where]
-            return load, load(np.asarray(state.reactions), self._pressure, state.shift)
+            return load, load(np.asarray(state.reactions), self._reduced_pressure, state.shift)
 
     def _moments(self, load: BoundaryLoad, forces: np.ndarray, levers: np.ndarray, more_fixed: Fixed) -> Any:
         """The sums of the forces, weighted with `levers` (..., node, axis)."""

@@ -85,8 +85,9 @@ class SteadySolver(FlowSolver):
     def _steady_state(self, newton: Newton) -> tuple[State, Rows]:
         """The user's objects end up with it, or else as they were."""
         flow, domain, conditions = newton.flow, self._domain(newton.flow), newton.flow.conditions
-        flow.viscosity_range()
         good = domain.read()
+        flow.set_time(good.t)
+        flow.viscosity_range()
         try:
             start, values = domain.placed(good, None), conditions.values()
             rows = newton.divergence.rows(values)

@@ -129,6 +129,7 @@ class TimeStepper(FlowSolver):
     def _fresh_run(self, system: System) -> RunState:
         flow, domain = system.flow, self._domain(system.flow)
         state = domain.read()
+        flow.set_time(state.t)
         speed = top_speed(self.comm, state.u)
         state = domain.placed(state, 0.01 * time_scale(flow, speed, speed) if self._dt is None else self.dt)
         values = flow.conditions.values()

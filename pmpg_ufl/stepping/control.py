@@ -106,6 +106,11 @@ class AutomaticSteps(GivenSteps):
     def _stable(self, rate: float) -> float:
         return min(self._cfl / rate, self._ceiling) if rate else self._ceiling
 
+    def _roundoff_speed(self, dt: float) -> float:
+        """The speed that round-off in the hydrostatic pressure may give a fluid at rest."""
+        known = self._flow.hydrostatics
+        return 0.0 if known is None else 1e-13 * known.size() * dt / self._flow.width
+
     def _euler_limit(self, u: np.ndarray) -> float:
         """Forward Euler amplifies waves unless Δt U² < 2 ν; U is the speed at which the energy moves."""
         free = u.copy()
@@ -143,7 +148,7 @@ class AutomaticSteps(GivenSteps):
         rate = self._crossing_rate(u)
         if not math.isfinite(rate):
             return state._replace(limit=state.taken / 10)
-        if rate == 0:
+        if rate == 0 or size < self._roundoff_speed(state.taken):
             # At rest nothing says how fast the data may start.
             return state._replace(limit=state.nominal)
         limit = stable = self._stable(rate)

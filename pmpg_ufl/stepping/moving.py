@@ -61,8 +61,8 @@ class MovingDomain(Domain):
 
     def write(self, state: State) -> None:
         assert state.shift is not None and state.bodies is not None
-        super().write(state)
         self._motion.place(state.shift)
+        super().write(state)
         self._motion.set_velocity(state.mesh_velocity)
         self._motion.set_bodies(state.bodies)
         self._drive(state.bodies)

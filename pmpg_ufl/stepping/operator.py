@@ -58,7 +58,7 @@ class StepOperator:
 
     def __init__(self, system: System, lumped: bool) -> None:
         self.system, self.flow = system, (flow := system.flow)
-        self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped)
+        self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped, reduced=True)
         self._set_rate, self._sigma, self._convection_weight = writer(self.instant.rate), 1.0, 1.0
         hessian = flow.hessian(self.instant)
         #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from operator import is_
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -61,6 +61,23 @@ def same_or_new(comm: MPI.Comm, old: np.ndarray | None, new: np.ndarray) -> np.n
     return new if old is None or anywhere(comm, not np.array_equal(old, new)) else old
 
 
+class Computed(NamedTuple):
+    """As the attribute `computed` of a `Constant` or `Function`: `update` gives it its value, from the `sources`."""
+
+    sources: list[Any]
+    update: Callable[[], None]
+
+
+def with_sources(items: list[Any]) -> list[Any]:
+    """Each of these inputs, after those that it is computed from."""
+    found: list[Any] = []
+    for item in items:
+        for source in getattr(getattr(item, "computed", None), "sources", ()):
+            found += with_sources(inputs(source))
+        found.append(item)
+    return found
+
+
 class Inputs:
     """The `Constant`s and `Function`s in some UFL.
 
@@ -69,16 +86,22 @@ class Inputs:
     """
 
     def __init__(self, comm: MPI.Comm, *expressions: Any, without: Any = None) -> None:
-        found = [item for expression in expressions for item in inputs(expression)]
+        found = with_sources([item for expression in expressions for item in inputs(expression)])
         found += [
             extract_unique_domain(x).coordinates for part in expressions for x in extract_type(part, SpatialCoordinate)
         ]
         self.items = list({id(item): item for item in found if item is not without}.values())
+        self._updates = [item.computed.update for item in self.items if getattr(item, "computed", None)]
         self._parts = [part for item in self.items for part in item.subfunctions]
         self._views: list[Any] = [part.dat.data_ro for part in self._parts]
         self._comm, self._is_parallel = comm, comm.size > 1
         self._compact = all(view.flags.c_contiguous for view in self._views)
         self._snapshot: Snapshot = tuple(view.tobytes() for view in self._views)
+
+    def update(self) -> None:
+        """Give the computed inputs their present values."""
+        for update in self._updates:
+            update()
 
     def snapshot(self) -> Snapshot:
         """The present values. An input that has not changed shares its copy with the earlier snapshots."""

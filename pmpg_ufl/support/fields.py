@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import AdjFloat
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
 from .errors import InputError, finite
@@ -25,6 +26,13 @@ def components(vector: Any) -> list[Any]:
     if isinstance(vector, (list, tuple, np.ndarray)):
         return [item for part in vector for item in components(part)] if np.iterable(vector) else [vector[()]]
     return [vector]
+
+
+def is_uniform(expression: Any) -> bool:
+    """Whether it is the same everywhere, whatever values its `Constant`s take."""
+    expression = ufl.as_ufl(expression)
+    fields = (field for field in extract_coefficients(expression) if field.ufl_element().family() != "Real")
+    return not extract_type(expression, ufl.classes.GeometricQuantity) and next(fields, None) is None
 
 
 def as_parameter(name: str, value: Any) -> ufl.core.expr.Expr:

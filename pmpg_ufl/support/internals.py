@@ -14,12 +14,43 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+
+from .errors import InputError
 
 
 def bc_expression(bc: fd.DirichletBC) -> Any:
     """The UFL that `bc` holds now. Its public `function_arg` interpolates over the whole mesh on every call."""
     update = getattr(bc, "_function_arg_update", None)
-    return bc._function_arg if update is None else update.func.__self__.operand
+    if update is None:
+        return bc._function_arg
+    # Where Firedrake cannot interpolate the value, as when that is itself an interpolation, it projects it.
+    if hasattr(update, "func"):
+        return update.func.__self__.operand
+    value = update.__self__.source
+    is_plain = isinstance(value, ufl.Interpolate) and value.ufl_function_space() == bc.function_space()
+    return value.ufl_operands[0] if is_plain else value
+
+
+def _explain_normals_in_dirichlet_data() -> None:
+    """Firedrake fails on them with a bare AssertionError, while the condition is made and before any solver sees it."""
+    original = fd.DirichletBC.function_arg
+
+    def setter(bc: fd.DirichletBC, value: Any) -> None:
+        try:
+            original.fset(bc, value)
+        except AssertionError:
+            if not (isinstance(value, ufl.core.expr.Expr) and extract_type(value, ufl.FacetNormal)):
+                raise
+            raise InputError(
+                "A DirichletBC is evaluated at nodes, which have no FacetNormal. For a flow along the normal use "
+                "pm.Inflow, or write the normal as a Constant."
+            ) from None
+
+    fd.DirichletBC.function_arg = original.setter(setter)
+
+
+_explain_normals_in_dirichlet_data()
 
 
 def inputs(expression: Any) -> list[Any]:

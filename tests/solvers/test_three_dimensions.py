@@ -2,6 +2,7 @@ import firedrake as fd
 import flows
 import numpy as np
 import pytest
+from scipy.special import jn_zeros, jv
 
 import pmpg_ufl as pm
 
@@ -96,6 +97,32 @@ def test_hagen_poiseuille_in_a_curved_pipe():
     print(drop / (32 * 0.05 * 7), solver.statistics)
     assert drop == pytest.approx(32 * 0.05 * 7, rel=0.005)
     assert solver.force("Wall")[2] == pytest.approx(8 * np.pi * 0.05 * 7, rel=0.005)
+
+
+@pytest.mark.slow
+def test_every_layer_of_an_o_grid_is_released():
+    """A can whose lid swirls as r (1 − r²), against the Stokes series."""
+
+    def disc(gmsh):
+        geo = gmsh.model.geo
+        centre, axes = geo.addPoint(0, 0, 0), [(1, 0), (0, 1), (-1, 0), (0, -1)]
+        core, rim = ([geo.addPoint(r * x, r * y, 0) for x, y in axes] for r in (0.55, 1))
+        square = [geo.addLine(core[i], core[(i + 1) % 4]) for i in range(4)]
+        arcs = [geo.addCircleArc(rim[i], centre, rim[(i + 1) % 4]) for i in range(4)]
+        spokes = [geo.addLine(a, b) for a, b in zip(core, rim, strict=True)]
+        for curve in square + arcs + spokes:
+            geo.mesh.setTransfiniteCurve(curve, 4 if curve in spokes else 5)
+        for loop in [square] + [[spokes[i], arcs[i], -spokes[(i + 1) % 4], -square[i]] for i in range(4)]:
+            geo.mesh.setTransfiniteSurface(geo.addPlaneSurface([geo.addCurveLoop(loop)]))
+        geo.synchronize()
+        gmsh.model.addPhysicalGroup(1, arcs, 1)
+
+    V, u = flows.velocity(mesh := fd.ExtrudedMesh(pm.generate_mesh(disc, degree=2), 4))
+    (x, y, _), k = fd.SpatialCoordinate(mesh), jn_zeros(1, 40)
+    bcs = [fd.DirichletBC(V, (1 - x**2 - y**2) * fd.as_vector([-y, x, 0]), "top"), fd.DirichletBC(V, 0, (1, "bottom"))]
+    flows.steady(pm.FlowProblem(u, 1.0, bcs))
+    exact = (16 / (k**3 * jv(2, k)) * jv(1, k / 2) * np.sinh(k / 2) / np.sinh(k)).sum()
+    assert pm.probe(u, (0.5, 0, 0.5))[1] == pytest.approx(exact, rel=0.01)
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ from firedrake.petsc import PETSc
 
 from ...rows.divergence import Rows
 from ...support.derived import derived
-from ...support.parallel import largest
 from ...support.sparse import Product, squared, vector
 from .base import Preconditioner
 
@@ -13,20 +12,14 @@ from .base import Preconditioner
 class AugmentedLagrangian(Preconditioner):
     """Solves with A + Cᵀ G C, for a large diagonal G. Point rows belong to single cells, so it is as sparse as A."""
 
-    #: The diagonal of A that the penalty was chosen for.
-    _diagonal: np.ndarray | None = None
-
     def setUp(self, pc: PETSc.PC) -> None:
         nest = pc.getOperators()[1]
         A, self._Ct, self._C = (nest.getNestSubMatrix(*block) for block in ((0, 0), (0, 1), (1, 0)))
         self._rows, self._parts = A.getAttr("system")().rows, nest.getNestISs()[0]
-        diagonal = abs(A.getDiagonal().array_r)
-        if self._diagonal is None:
+        if not self.inner:
             self._A, self._multiple = A, PETSc.Options(pc.getOptionsPrefix()).getReal("augmented_penalty", 1e8)
         # The penalty need not be exact, so it outlasts a change of step.
-        if self._diagonal is None or largest(self._rows.comm, abs(np.log(diagonal / self._diagonal))) > 1:
-            self._diagonal = diagonal
-        self._set_penalty(self._rows, self._diagonal)
+        self._set_penalty(self._rows, self.reference(self._rows.comm, abs(A.getDiagonal().array_r), 1))
         self._penalty_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.axpy(1.0, A, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self._matrix.setOption(PETSc.Mat.Option.SPD, A.isSymmetricKnown()[1])

@@ -2,7 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ...support.parallel import largest
 
 
 class Preconditioner:
@@ -10,6 +14,7 @@ class Preconditioner:
 
     def __init__(self) -> None:
         self.inner: dict[str, PETSc.PC] = {}
+        self._reference: np.ndarray | None = None
 
     def inverse(self, pc: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
         """Set up the inner PC whose options follow `prefix`, and return its action."""
@@ -24,6 +29,12 @@ class Preconditioner:
         inner.setUp()
         pc.setFailedReason(inner.getFailedReason())
         return inner.apply
+
+    def reference(self, comm: MPI.Comm, diagonal: np.ndarray, slack: float) -> np.ndarray:
+        """An earlier `diagonal` within a factor of exp(`slack`), or else this one: a source for inexact parts."""
+        if self._reference is None or largest(comm, abs(np.log(abs(diagonal / self._reference)))) > slack:
+            self._reference = diagonal.copy()
+        return self._reference
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         for inner in self.inner.values():

@@ -1,6 +1,7 @@
 """Preconditioners for the Schur complement C A⁻¹ Cᵀ, built on L = C M_L⁻¹ Cᵀ."""
 
 import itertools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,13 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csgraph
 
 from ...forms.constraints import TaylorHood
+from ...forms.formulation import Formulation
 from ...meshes.cells import cell_nodes
 from ...meshes.reference import reference_nodes
+from ...rows.divergence import Rows
 from ...rows.moments import Moments
+from ...support.derived import derived
+from ...support.internals import kept_assembly
 from ...support.sparse import local_matrix, own_block, submatrix_rows, vector, without_zeros
 from ..kkt import KKTSystem
 from .base import Preconditioner
@@ -32,8 +37,8 @@ class LumpedMass(Preconditioner):
         flow, rows = kkt.flow, kkt.rows
         self._corrections: list[tuple[PETSc.Mat, PETSc.Mat, Callable, float, PETSc.Vec, PETSc.Vec]] = []
         inertia = kkt.sigma * kkt.node_mass / kkt.stiffness
-        nu = fd.assemble(flow.constraint.integral(flow.space, fd.TestFunction(rows.space), flow.viscosity))
-        local = scipy.sparse.diags_array(nu.dat.data_ro.ravel() / rows.weights**2 * kkt.row_size**2 / kkt.stiffness)
+        nu = self._viscosity(flow, rows.space)().ravel()
+        local = scipy.sparse.diags_array(nu / rows.weights**2 * kkt.row_size**2 / kkt.stiffness)
         if rows.moments is None:
             smooth, L = local_matrix(kkt.comm, scipy.sparse.eye_array(len(rows.weights))), kkt.lumped_schur
             space = rows.space if isinstance(flow.constraint, TaylorHood) else None
@@ -44,12 +49,10 @@ class LumpedMass(Preconditioner):
             else:
                 local = _inverse_cell_blocks(kkt, rows.moments, weights)
             space = fd.FunctionSpace(flow.mesh, "Q", 1)
-            hats = fd.assemble(fd.interpolate(fd.TrialFunction(space), rows.space), mat_type="aij").petscmat
-            smooth = hats.transpose(PETSc.Mat())
-            L = _gram(smooth.matMult(kkt.C), kkt.inverse_mass.array_r)
-            L.axpy(-1.0, kkt.schur_layout.ptap(hats))
-            for prefix, chosen, seen, weight in _families(kkt, rows.moments):
-                restriction, matrix = _mixed_problem(kkt, rows.moments, chosen, weights * seen)
+            smooth, L = self._smooth_problem(weakref.ref(kkt), rows)
+            # These problems need not be exact, so they outlast a small change of A.
+            weights = self.reference(kkt.comm, weights, 0.1)
+            for prefix, restriction, matrix, weight in self._mixed_problems(weakref.ref(kkt), rows, weights):
                 self._correct(pc, prefix, restriction, restriction, matrix, weight)
         if kkt.sigma:
             self._correct(pc, "lumped_", smooth, smooth, L, inertia)
@@ -57,12 +60,40 @@ class LumpedMass(Preconditioner):
             self._correct(pc, "lumped_", _carried(kkt, space).matMult(smooth), smooth, L, kkt.node_mass / kkt.stiffness)
         self._local = local_matrix(kkt.comm, -local)
 
+    @derived
+    def _viscosity(self, flow: Formulation, space: Any) -> Callable[[], np.ndarray]:
+        return kept_assembly(flow.constraint.integral(flow.space, fd.TestFunction(space), flow.viscosity))
+
+    @derived
+    def _hats(self, space: Any) -> PETSc.Mat:
+        """Continuous Q1 in the multipliers' space."""
+        linear = fd.FunctionSpace(space.mesh(), "Q", 1)
+        return fd.assemble(fd.interpolate(fd.TrialFunction(linear), space), mat_type="aij").petscmat
+
+    @derived
+    def _smooth_problem(self, system: Callable[[], Any], rows: Rows) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The restriction to the smooth pressures, and L on those."""
+        kkt, hats = system(), self._hats(rows.space)
+        smooth = hats.transpose(PETSc.Mat())
+        L = _gram(smooth.matMult(kkt.C), kkt.inverse_mass.array_r)
+        L.axpy(-1.0, kkt.schur_layout.ptap(hats))
+        return smooth, L
+
+    @derived
+    def _mixed_problems(self, system: Callable[[], Any], rows: Rows, weights: np.ndarray) -> list[tuple[Any, ...]]:
+        assert rows.moments is not None
+        return [
+            (prefix, *_mixed_problem(system(), rows.moments, chosen, weights * seen), weight)
+            for prefix, chosen, seen, weight in _families(system(), rows.moments)
+        ]
+
     def _correct(
         self, pc: PETSc.PC, prefix: str, down: PETSc.Mat, up: PETSc.Mat, matrix: PETSc.Mat, weight: float
     ) -> None:
         """Add `weight` × `up`ᵀ `matrix`⁻¹ `down`."""
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.inner.pop(prefix, None)
+        if prefix in self.inner and self.inner[prefix].getOperators()[0] != matrix:
+            del self.inner[prefix]
         if matrix.size[0]:
             self._corrections.append((down, up, self.inverse(pc, prefix, matrix), weight, *matrix.createVecs()))
 

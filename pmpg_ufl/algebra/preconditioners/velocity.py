@@ -1,10 +1,12 @@
 """Preconditioners for the velocity block."""
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
 from ...forms import terms
+from ...support.derived import derived
 from ...support.parallel import largest
 from ..kkt import KKTSystem
 from ..matrices import velocity_matrix
@@ -19,8 +21,13 @@ class Diffusion(Preconditioner):
         kkt: KKTSystem = A.getAttr("system")()
         inertia = kkt.sigma * kkt.node_mass / kkt.stiffness / kkt.inverse_mass.array_r
         ratio = largest(kkt.comm, kkt.flow.conditions.free.ravel() * A.getDiagonal().array_r / inertia)
-        self.inner.clear()
+        # The coarse spaces outlast a small change of A.
+        self._coarsened(self.reference(kkt.comm, A.getDiagonal().array_r, 0.1))
         self._solve = self.inverse(pc, "local_" if ratio < 3 else "multigrid_", A)
+
+    @derived
+    def _coarsened(self, diagonal: np.ndarray) -> None:
+        self.inner.clear()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(b, x)

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
+from ...support.text import Unreadable
 from .columns import Column, choose, flagged
-from .record import Record, Unreadable, check_size, from_points
+from .record import Record, check_size, from_points
 
 Load = Callable[[str], np.ndarray]
 

@@ -6,12 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.ndimage
 
+from ...support.text import Unreadable
+
 #: The most vectors in one series, over all its frames: 16 GB.
 MAX_VECTORS = 10**9
-
-
-class Unreadable(Exception):
-    """Why a file cannot be read; `read_piv` adds its name."""
 
 
 @dataclass

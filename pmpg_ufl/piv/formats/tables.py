@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...support.text import Unreadable, decode, split, to_number
 from .columns import Column, choose, flagged, unnamed
-from .record import Record, Unreadable, check_size, from_points
-from .text import Text, decode, split, to_number
+from .record import Record, check_size, from_points
+from .text import Text
 from .units import is_unit
 
 _TECPLOT_LINE = "[#%]|zone|title|variables|text|[a-z]*auxdata|[a-z]+ *="

@@ -1,7 +1,5 @@
 """Splitting a text file into its header lines and a table of numbers, however it was saved."""
 
-import codecs
-import csv
 import io
 import re
 from collections.abc import Callable
@@ -10,51 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .record import Unreadable
+from ...support.text import NUMBER, Unreadable, is_blank, split, to_number
 
 _BLANKS = ["", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "null", "none", "-"]
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?inf(inity)?", re.I)
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-
-
-def decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and content[:200].count(0) > 0.4 * len(content[:200]):
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeError:
-        if encoding != "utf-8-sig":
-            raise Unreadable("it is truncated, or is not text: its UTF-16 ends within a character.") from None
-        # Numbers read the same in every code page.
-        text = content.decode("cp1252", "replace")
-    text = text.rstrip("\x1a")
-    if "\0" in text:
-        raise Unreadable("it is damaged, or in a binary format that is not known. Export it as text.")
-    if not text.isascii():
-        text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None})
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def split(line: str, separator: str) -> list[str]:
-    """The cells of a line, without their quotes and padding."""
-    if separator == " ":
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
-    except csv.Error:
-        return [line]
-
-
-def is_blank(line: str) -> bool:
-    return not line.strip(' \t,;|"')
 
 
 def _separator(line: str) -> str | None:
     """What parts the cells of a row of data; None if this line is no such row."""
     for separator in "\t;|, " if not line.lstrip(' "').startswith(("#", "%")) else "":
         cells = split(line, separator)
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
         words = len(cells) - numbers - sum(cell.lower() in _BLANKS for cell in cells)
         # A row may carry a label or two beside its numbers.
         if len(cells) - words >= 4 and numbers >= 2 and words <= (1 if separator == " " else 3):
@@ -124,11 +87,7 @@ class Text:
             if len(cells) < width or any(cells[width:]):
                 raise Unreadable(f"{cut}line {number} has {len(cells)} values, and the first row has {width}.")
             for column, cell in enumerate(cells):
-                if not _NUMBER.fullmatch(cell) and cell.lower() not in _BLANKS:
+                if not NUMBER.fullmatch(cell) and cell.lower() not in _BLANKS:
                     self.faults.setdefault(column, f"{cut}line {number} has {cell[:40]!r} where a number should be.")
             table.append([to_number(cell) for cell in cells[:width]])
         return np.array(table)
-
-
-def to_number(cell: str) -> float:
-    return float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else np.nan

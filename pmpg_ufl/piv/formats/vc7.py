@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .record import Record, Unreadable, check_size
+from ...support.text import Unreadable
+from .record import Record, check_size
 
 _HEADER = struct.Struct("<4h4i")
 

@@ -1,10 +1,12 @@
-"""Figures in rows and columns, for printing."""
+"""What is printed, from one rank: tables of figures, and progress bars."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from tqdm import tqdm
 
 
 class Table:
@@ -43,3 +45,10 @@ def _text(cell: Any) -> str:
     if isinstance(cell, np.ndarray):
         return "(" + ", ".join(map(_text, cell.tolist())) + ")"
     return "" if cell is None else f"{cell:.5g}" if isinstance(cell, float) else str(cell)
+
+
+def progress_bar(
+    items: Iterable[Any] | None, title: str | None, wanted: bool, comm: MPI.Comm = MPI.COMM_WORLD, **style: Any
+) -> tqdm:
+    """It shows only in a terminal."""
+    return tqdm(items, title, disable=not (wanted and comm.rank == 0 and sys.stderr.isatty()), **style)

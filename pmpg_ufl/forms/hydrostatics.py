@@ -1,0 +1,100 @@
+"""The part of the pressure that is known beforehand: that of a uniform force, and the level of the given pressures.
+
+The rows balance a gradient exactly only if its potential is one of their multipliers, which on curved cells even
+g·x is not. So the solvers take ∇φ out of the force, and solve for the reduced pressure p − φ.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from ..boundaries.conditions import Pressure
+from ..boundaries.motion import Motion
+from ..boundaries.nodal import NodalConditions
+from ..meshes.cells import degree_of
+from ..meshes.geometry import cell_map, diameter, node_positions, periodic_directions
+from ..meshes.markers import markers, nodes_on, on_facets
+from ..meshes.reference import gauss_rule
+from ..support.derived import Computed, Inputs, Snapshot, derived
+from ..support.errors import finite
+from ..support.fields import as_field, is_uniform
+from ..support.internals import writer
+from ..support.parallel import gathered, total
+
+
+def split_uniform(expression: Any) -> tuple[Any, Any]:
+    """The summands that are the same everywhere, and the others."""
+    zero = ufl.zero(*expression.ufl_shape)
+    if is_uniform(expression):
+        return expression, zero
+    if not isinstance(expression, (ufl.classes.Sum, ufl.classes.ListTensor)):
+        return zero, expression
+    join = sum if isinstance(expression, ufl.classes.Sum) else ufl.as_tensor
+    uniform, others = zip(*map(split_uniform, expression.ufl_operands), strict=True)
+    return join(uniform), join(others)
+
+
+class Hydrostatics:
+    """`pressure` is φ, and `force` is the body force less ∇φ."""
+
+    def __init__(
+        self, conditions: NodalConditions, motion: Motion | None, body_force: Any, given: Pressure | None
+    ) -> None:
+        self._space, self._mesh, self._motion = conditions.space, (mesh := conditions.space.mesh()), motion
+        dim, x = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
+        gravity, self.force = split_uniform(ufl.zero(dim) if body_force is None else body_force)
+        if (periodic := periodic_directions(mesh)).any():
+            # Along a periodic direction a uniform force has no potential: it drives the flow.
+            driving = fd.dot(fd.Constant(periodic), gravity)
+            gravity, self.force = gravity - driving, self.force + driving
+        self._origin, level = fd.Constant(np.zeros(dim)), ufl.zero()
+        if given is None:
+            # The pressure of a closed domain has zero mean, and so must φ.
+            self._centre(None)
+            if motion is not None:
+                self._origin.computed = Computed([], lambda: self._centre(motion.shift))
+        else:
+            points = gathered(
+                mesh.comm, node_positions(self._space)[nodes_on(self._space, markers(mesh, given.boundary))]
+            )
+            self._origin.assign(np.array(min(points.tolist())))
+            value = expand_derivatives(as_field("The pressure", given.value, (), mesh))
+            level = split_uniform(ufl.replace(value, {x: self._origin}))[0]
+        self.pressure = level + fd.dot(gravity, x - self._origin)
+        self._size = abs(level) + diameter(mesh) * fd.sqrt(fd.dot(gravity, gravity))
+        self._inputs = Inputs(mesh.comm, self._size)
+        #: 1 on the slip walls. Their nodal normals would turn a share of φ n into a force along the wall.
+        self.slip = on_facets(mesh, conditions.slip_markers) if conditions.slip_markers else 0
+
+    @classmethod
+    def of(cls, conditions: NodalConditions, motion: Motion | None, body_force: Any, bcs: Any) -> "Hydrostatics | None":
+        """None if nothing is known of the pressure."""
+        pressures = [] if conditions.enclosed else [bc for bc in bcs if isinstance(bc, Pressure)]
+        if body_force is None and not pressures:
+            return None
+        found = cls(conditions, motion, body_force, pressures[0] if pressures else None)
+        return None if isinstance(found.pressure, ufl.classes.Zero) else found
+
+    @derived
+    def _centre(self, shift: np.ndarray | None) -> None:
+        """Put the origin at the centroid, by the rule that weights the multipliers."""
+        points, weights = gauss_rule(degree_of(self._space), self._mesh.geometric_dimension)
+        positions, jacobians = cell_map(self._mesh, points)
+        volumes = abs(np.linalg.det(jacobians)) * weights
+        sums = total(self._mesh.comm, np.append(np.einsum("cp,cpx->x", volumes, positions), volumes.sum()))
+        writer(self._origin)(sums[:-1] / sums[-1])
+
+    def push(self, test: Any) -> Any:
+        """φ n·`test`."""
+        return self.pressure * fd.dot(fd.FacetNormal(self._mesh), test)
+
+    def size(self) -> float:
+        """A bound on |φ| now."""
+        return self._evaluated(self._inputs.snapshot())
+
+    @derived
+    def _evaluated(self, values: Snapshot) -> float:
+        return finite("The body force and the given pressure", self._size)
