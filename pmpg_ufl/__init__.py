@@ -21,6 +21,7 @@ from .analysis.fields import divergence_norm, mass_imbalance, stream_function, v
 from .boundaries.conditions import Inflow, Outflow, Pressure, Slip, Traction
 from .boundaries.moving import Moving, RigidBody
 from .boundaries.series import Series
+from .boundaries.windkessel import Windkessel
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
 from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
@@ -78,6 +79,7 @@ __all__ = [
     "GaussPoints",
     "History",
     "Inflow",
+    "Windkessel",
     "InputError",
     "Moving",
     "Outflow",

@@ -171,5 +171,11 @@ def test_flag(demo):
     assert drag == pytest.approx(14.295, rel=0.01) and rest == pytest.approx([0.7638, 0.0227, 0.8209], rel=0.03)
 
 
+@pytest.mark.slow
+def test_bifurcation(demo):
+    table = demo("bifurcation")["table"]
+    assert table.column("computed") == pytest.approx(table.column("circuit alone"), rel=0.01)
+
+
 def test_inflow(demo):
     assert demo("inflow")["errors"]["recovered"] < 0.02

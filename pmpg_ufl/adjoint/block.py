@@ -39,6 +39,8 @@ class TapedData:
     def __init__(self, flow: Formulation) -> None:
         if flow.motion is not None:
             refuse_taping("a moving mesh")
+        if flow.outlets is not None:
+            refuse_taping("a Windkessel outlet")
         if isinstance(flow.constraint, Collocation):
             refuse_taping("collocation at other points")
         self.flow, self._expressions = flow, [data.expression for data in flow.conditions.data]

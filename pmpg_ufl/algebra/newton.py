@@ -11,9 +11,11 @@ from firedrake.petsc import PETSc
 from ..forms.fluids import Fluid
 from ..forms.formulation import Instant
 from ..rows.divergence import Rows
+from ..support.errors import InputError
 from ..support.internals import kept_assembly, kept_matrix
 from ..support.sparse import vector
 from .linear import LinearSolver, reason_name
+from .low_rank import LowRank
 from .system import System
 
 
@@ -33,6 +35,8 @@ class Newton(System):
         self.snes.getLineSearch().setType("bt" if isinstance(self.flow.nu, Fluid) else "basic")
         with self._options.inserted_options():
             self.snes.setFromOptions()
+        if self.flow.outlets is not None and self.snes.getType() != "newtonls":
+            raise InputError("A pm.Windkessel needs the snes_type 'newtonls', which is the default.")
         return self.snes.ksp
 
     @cached_property
@@ -55,7 +59,16 @@ class Newton(System):
         """The residual without the pressure, with the convection times `weight`."""
         self.flow.set_velocity(u)
         self._weight.assign(weight)
+        if (outlets := self.flow.outlets) is not None:
+            outlets.impose(outlets.pressures(outlets.law(), u))
         return self._residual()
+
+    def dense_part(self, linear: LinearSolver, transposed: bool = False) -> LowRank | None:
+        """What the outlets add to the Jacobian that `linear` holds."""
+        if self.flow.outlets is None:
+            return None
+        left, right = self.flow.outlet_terms(self.flow.outlets.law())
+        return LowRank(linear, right, left) if transposed else LowRank(linear, left, right)
 
     def linearised(
         self, rows: Rows, u: np.ndarray, weight: float = 1.0, transposed: bool = False, rescale: bool = True
@@ -91,7 +104,17 @@ class Newton(System):
                 self.linearised(rows, unpacked(x)[0], weight, rescale=False)
             self.statistics.factorisations += 1
 
-        x = vector(kkt.comm, np.concatenate([guess[0].ravel(), guess[1] * (kkt.row_size / kkt.stiffness)]))
+        def packed(u: np.ndarray, p: np.ndarray) -> PETSc.Vec:
+            return vector(kkt.comm, np.concatenate([u.ravel(), p * (kkt.row_size / kkt.stiffness)]))
+
+        def complete(_: PETSc.Vec, direction: PETSc.Vec) -> bool:
+            if (dense := self.dense_part(linear)) is not None:
+                direction.axpy(1.0, packed(*dense.correction(kkt.unpack(direction)[0])))
+            return True
+
+        x = packed(*guess)
+        if self.flow.outlets is not None:
+            snes.setLineSearchPreCheck(complete)
         snes.setFunction(residual, kkt.new_vector())
         snes.setJacobian(jacobian, *linear.ksp.getOperators())
         given = self._options.parameters

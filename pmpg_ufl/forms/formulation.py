@@ -14,12 +14,14 @@ from ufl.algorithms import expand_derivatives
 
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
+from ..boundaries.windkessel import Law, Outlets
 from ..meshes.cells import degree_of
 from ..meshes.geometry import cell_volumes, diameter
+from ..meshes.markers import on_facets
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, positive
 from ..support.fields import is_uniform
-from ..support.internals import writer
+from ..support.internals import inputs, writer
 from ..support.parallel import largest, smallest, total
 from . import terms
 from .constraints import Constraint
@@ -69,6 +71,7 @@ class Formulation:
     ds: ufl.Measure
     constraint: Constraint
     conditions: NodalConditions
+    outlets: Outlets | None
     motion: Motion | None
     #: The coordinates that it was made for; with `motion`, the first ones.
     geometry: Snapshot
@@ -188,6 +191,25 @@ class Formulation:
             parts += (indicator * self.hydrostatics.slip * self.hydrostatics.push(self.v) * self.ds).integrals()
         gradient = expand_derivatives(fd.derivative(ufl.Form(parts), self.v, test)) if parts else ufl.Form([])
         return fd.replace(gradient, {self.v: self.u}) if parts else gradient
+
+    def outlet_terms(self, law: Law) -> tuple[np.ndarray, np.ndarray]:
+        """L and R, for which the outlets add Lᵀ R to the residual's derivative. R gives a mean speed."""
+        assert self.outlets is not None
+        sizes = total(self.comm, abs(self.outlets.areas).sum(axis=1, keepdims=True))
+        return self._outlet_loads(self.outlets, self.conditions.shape) * law.slope[
+            0, :, None
+        ] * sizes, self.outlets.areas / sizes
+
+    @derived
+    def _outlet_loads(self, outlets: Outlets, shape: np.ndarray | None) -> np.ndarray:
+        """The reduced residual's derivative by each outlet's pressure, one of which may be the pressure's level."""
+        push, known, loads = fd.dot(fd.TestFunction(self.space), fd.FacetNormal(self.mesh)), self.hydrostatics, []
+        for circuit, where in zip(outlets.circuits, outlets.markers, strict=True):
+            share = on_facets(self.mesh, where)
+            if known is not None and any(item is circuit.load.value for item in inputs(known.pressure)):
+                share -= 1 - known.slip
+            loads.append(fd.assemble(share * push * self.ds).dat.data_ro.ravel())
+        return np.array(loads)
 
     def scalar_space(self) -> Any:
         """The space of one velocity component, whose nodes are numbered as the velocity's are."""

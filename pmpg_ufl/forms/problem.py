@@ -16,6 +16,7 @@ from ..boundaries.inflow import dirichlet_condition
 from ..boundaries.motion import REPLACED, Motion
 from ..boundaries.moving import Moving, RigidBody
 from ..boundaries.nodal import NodalConditions
+from ..boundaries.windkessel import Circuit, Outlets, Windkessel
 from ..meshes.cells import cell_name, degree_of, family_of, inner_surface, is_nodal, surface
 from ..meshes.geometry import refuse_tangled
 from ..meshes.markers import EVERYWHERE, Markers, has_inner_facets, markers, on_facets
@@ -32,7 +33,7 @@ from .formulation import STEADY, Formulation, Instant
 from .hydrostatics import Hydrostatics
 
 Term = Callable[[Any], ufl.Form]
-_MOVERS = (Moving, RigidBody)
+_MOVERS, _LOADS = (Moving, RigidBody), (Load, Windkessel)
 
 
 class FlowProblem:
@@ -100,6 +101,7 @@ class FlowProblem:
         self.bcs, self._stress, self._rate_floor = _listed(bcs), stress, fd.Constant(0.0)
         #: The potentials that stand beside the inertia term, by name. Each maps v to a 0-form.
         self.terms: dict[str, Term] = {"dissipation": self.dissipation}
+        self._circuits: dict[frozenset, Circuit] = {}
 
         self._coordinates = Inputs(mesh.comm, mesh.coordinates)
         self._untangled(self._coordinates.snapshot())
@@ -169,7 +171,7 @@ class FlowProblem:
     def traction(self, v: Any) -> ufl.Form:
         """−∫ g·v ds, the term "traction"."""
         mesh, work = self.mesh, []
-        for g, where in self._loads(*_of_kind(_listed(self.bcs), Load)):
+        for g, where in self._loads(*_of_kind(_listed(self.bcs), _LOADS)):
             # Unlike a measure of several markers, this counts a facet in two groups once.
             density = -on_facets(mesh, where) * fd.dot(g, v)
             work.append(density * self.ds)
@@ -263,9 +265,9 @@ class FlowProblem:
     def _sorted(self, *bcs: Any) -> tuple[list[Any], ...]:
         """The conditions on the velocity, the loads, what moves, the corner angles, and the inlets that read ν."""
         pulsatile = [inlet for inlet in _of_kind(bcs, Inflow) if inlet.profile == "womersley"]
-        loads = _of_kind(_listed(bcs), Load)
+        loads = _of_kind(_listed(bcs), _LOADS)
         angles = [wall.corner_angle for wall in _of_kind(bcs, Slip)]
-        return [bc for bc in bcs if not isinstance(bc, Load)], loads, _of_kind(bcs, _MOVERS), angles, pulsatile
+        return [bc for bc in bcs if not isinstance(bc, _LOADS)], loads, _of_kind(bcs, _MOVERS), angles, pulsatile
 
     @derived
     def _untangled(self, coordinates: Snapshot) -> Snapshot:
@@ -278,10 +280,9 @@ class FlowProblem:
         bcs, slips, motion = list(bcs_and_angles), _of_kind(bcs_and_angles, Slip), self.motion
         inlets = _of_kind(bcs, Inflow)
         if motion is not None:
-            whole = any(item.boundary is None for item in motion.conditions)
-            if any(whole or _overlap(self.mesh, wall.boundary, motion.moved) for wall in slips):
+            if any(self._moves(wall.boundary) for wall in slips):
                 raise InputError("A slip wall cannot move. Leave it still, or hold one component with a DirichletBC.")
-            if any(whole or _overlap(self.mesh, inlet.boundary, motion.moved) for inlet in inlets):
+            if any(self._moves(inlet.boundary) for inlet in inlets):
                 raise InputError("The inlet of a pm.Inflow cannot move. Leave it still, or give it a DirichletBC.")
             walls = iter(motion.walls)
             bcs = [next(walls) if isinstance(bc, _MOVERS) else bc for bc in bcs]
@@ -293,10 +294,30 @@ class FlowProblem:
         ]
         return NodalConditions(self.space, dirichlet, slips, motion)
 
+    def _circuit(self, outlet: Windkessel) -> Circuit:
+        where = markers(self.mesh, outlet.boundary)
+        return self._circuits.setdefault(frozenset(where), Circuit(outlet.boundary))
+
+    def _as_loads(self, bcs: Iterable[Any]) -> list[Load]:
+        return [self._circuit(bc).load if isinstance(bc, Windkessel) else bc for bc in _of_kind(bcs, _LOADS)]
+
+    def _outlets(self, conditions: NodalConditions) -> Outlets | None:
+        if not (outlets := _of_kind(self.bcs, Windkessel)):
+            return None
+        if any(self._moves(outlet.boundary) for outlet in outlets):
+            raise InputError("The outlet of a pm.Windkessel cannot move. Leave it still, or give it a pm.Pressure.")
+        return Outlets(conditions, outlets, [self._circuit(outlet) for outlet in outlets])
+
+    def _moves(self, boundary: Any) -> bool:
+        if (motion := self.motion) is None:
+            return False
+        whole, own = any(item.boundary is None for item in motion.conditions), markers(self.mesh, boundary)
+        return whole or EVERYWHERE in (*own, *motion.moved) or bool(set(own) & set(motion.moved))
+
     @derived
-    def _loads(self, *loads: Load) -> list[tuple[Any, Markers]]:
+    def _loads(self, *given: Load | Windkessel) -> list[tuple[Any, Markers]]:
         """Each traction with its markers. The term "traction" comes and goes with them."""
-        mesh, n = self.mesh, fd.FacetNormal(self.mesh)
+        mesh, n, loads = self.mesh, fd.FacetNormal(self.mesh), self._as_loads(given)
         tractions = [as_field("The traction", load.traction(self.u, n), (self.dim,), mesh) for load in loads]
         for g, load in zip(tractions, loads, strict=True):
             if extract_type(g, ufl.FacetNormal) and has_inner_facets(mesh, markers(mesh, load.boundary)):
@@ -332,7 +353,7 @@ class FlowProblem:
             potentials={name: _potential(name, term, v) for name, term in self.terms.items()},
             convection=None if self.convection is None else self.convection(u),
             body_force=self.body_force,
-            hydrostatics=Hydrostatics.of(conditions, self.motion, self.body_force, self.bcs),
+            hydrostatics=Hydrostatics.of(conditions, self.motion, self.body_force, self._as_loads(self.bcs)),
             nu=self.nu.frozen() if isinstance(self.nu, Fluid) else self.nu,
             rate_floor=self._rate_floor,
             viscosity=self.viscosity,
@@ -344,6 +365,7 @@ class FlowProblem:
             ds=self.ds,
             constraint=_constraint(self.constraint, self.space),
             conditions=conditions,
+            outlets=self._outlets(conditions),
             motion=self.motion,
             geometry=geometry,
         )
@@ -394,24 +416,19 @@ def _clock(t: Any) -> Any:
 
 
 def _listed(bcs: Any) -> tuple[Any, ...]:
-    kinds = (fd.DirichletBC, Inflow, Slip, Load, Moving, RigidBody)
+    kinds = (fd.DirichletBC, Inflow, Slip, *_LOADS, *_MOVERS)
     listed = () if bcs is None else tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
     for bc in listed:
         if not isinstance(bc, kinds):
             raise InputError(
-                "bcs takes DirichletBC, pm.Inflow, pm.Slip, pm.Traction, pm.Pressure, pm.Outflow, pm.Moving and "
-                f"pm.RigidBody, not {bc!r}."
+                "bcs takes DirichletBC, pm.Inflow, pm.Slip, pm.Traction, pm.Pressure, pm.Outflow, pm.Windkessel, "
+                f"pm.Moving and pm.RigidBody, not {bc!r}."
             )
     return listed
 
 
 def _of_kind(bcs: Iterable[Any], kind: Any) -> list[Any]:
     return [bc for bc in bcs if isinstance(bc, kind)]
-
-
-def _overlap(mesh: fd.MeshGeometry, boundary: Any, others: list[Any]) -> bool:
-    own = markers(mesh, boundary)
-    return EVERYWHERE in (*own, *others) or bool(set(own) & set(others))
 
 
 def _potential(name: str, term: Term, v: Any) -> ufl.Form:

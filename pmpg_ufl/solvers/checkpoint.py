@@ -70,6 +70,21 @@ def _freedoms(flow: Formulation) -> list[list[str]] | None:
     return None if flow.motion is None else [body.free for body in flow.motion.bodies]
 
 
+def _outlet_names(flow: Formulation) -> list[str]:
+    return [" ".join(sorted(map(str, where))) for where in flow.outlets.markers] if flow.outlets else []
+
+
+def _with_outlets(states: list[State], flow: Formulation, stored: dict[str, Any], mismatch: str) -> list[State]:
+    """Without stored pressures the outlets start as steady ones, and the scheme starts afresh."""
+    names = _outlet_names(flow)
+    if not (names and stored):
+        return states[:1] if names else states
+    if set(names) != set(stored):
+        raise InputError(f"{mismatch}: its Windkessel outlets have the markers {list(stored)}, not {names}.")
+    pressures = np.stack([stored[name] for name in names], axis=-1)
+    return [state._replace(outlets=own) for state, own in zip(states, pressures, strict=True)]
+
+
 def shifted(states: list[State], flow: Formulation, sign: int) -> list[State]:
     """The states with the present hydrostatic pressure added to their multipliers, or taken from them."""
     if flow.hydrostatics is None or isinstance(flow.constraint, Collocation):
@@ -110,6 +125,9 @@ def save(
         "pace": run.step_size._asdict(),
         "first_speed": run.first_speed,
     }
+    if run.states[0].outlets is not None:
+        pressures = np.array([state.outlets for state in run.states])
+        header["outlets"] = {name: pressures[..., i].tolist() for i, name in enumerate(_outlet_names(flow))}
     with flow.at_rest():
         storage.write(Path(path), flow.mesh, fields, header)
 
@@ -164,7 +182,7 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
     if (first_speed := header.get("first_speed")) is None:
         first_speed = max(top_speed(flow.comm, part) for part in (flow.conditions.values(), flow.u.dat.data_ro))
     return Stored(
-        states,
+        _with_outlets(states, flow, header.get("outlets", {}), mismatch),
         values["released"].round().astype(int),
         header["order"],
         header["steps"],

@@ -94,10 +94,10 @@ class SteadySolver(FlowSolver):
             with petsc_errors():
                 u, p = self._continued(newton, rows, values, start.u.copy())
                 if not (linear := newton.linear_solver(rows.released)).is_divergence_free(rows, u):
-                    linear.minimise(newton.momentum(u), u, p)
+                    (newton.dense_part(linear) or linear).minimise(newton.momentum(u), u, p)
             rows.normalise(p)
             reactions = -conditions.constrained_part(newton.momentum(u)[conditions.nodes] + rows.boundary_gradient(p))
-            good = start._replace(u=u, p=p, reactions=reactions)
+            good = start._replace(u=u, p=p, reactions=reactions, outlets=None)
         finally:
             flow.rate_floor.assign(0.0)
             domain.write(good)
@@ -179,7 +179,8 @@ class SteadySolver(FlowSolver):
             raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
         with petsc_errors():
             linear, transposed = newton.linearised(rows, run.states[0].u, transposed=True)
-            linear.minimise(Product(transposed)(values), values, q)
+            gradient, dense = Product(transposed)(values), newton.dense_part(linear, transposed=True)
+            (dense or linear).minimise(gradient if dense is None else gradient + dense.times(values), values, q)
         z.dat.data_wo[:] = values
         return function_of(rows.space, val=q)
 

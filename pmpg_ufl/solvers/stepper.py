@@ -149,7 +149,7 @@ class TimeStepper(FlowSolver):
             try:
                 with petsc_errors():
                     states, predicted = scheme.step(wrap(domain.around(minimiser), minimiser), run.states, dt, t)
-                    if control.accept(dt, states[0].u, predicted):
+                    if control.accept(dt, states[0], predicted):
                         good = states[0]
                         return RunState(states, minimiser.rows, run.first_speed, control.state, minimiser.linearisation)
             finally:

@@ -9,10 +9,13 @@ from ..forms.formulation import Formulation
 from ..support.errors import InputError, SolverError, positive
 from ..support.parallel import largest_size, rms, total
 from .schemes import BDF
-from .state import RunState, StepSizeState
+from .state import RunState, State, StepSizeState
+from .weights import lagrange_weights
 
 # Automatic steps of order 2 and 3 keep the error of their prediction under this share of the velocity.
 PREDICTION_TOLERANCE = 2e-3
+# The same for a capacitor's pressure, whose errors add up over many more steps.
+CHARGE_TOLERANCE = 5e-5
 
 
 def _viscosity_range(flow: Formulation, first_speed: float) -> tuple[float, float]:
@@ -32,7 +35,7 @@ class GivenSteps:
 
     def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt: Any) -> None:
         self._flow, self._comm, self._order, self._crossing_rate = flow, flow.comm, scheme.order, scheme.crossing_rate
-        self._now, self.state, self._dt = run.states[0], run.step_size, dt
+        self._past, self._now, self.state, self._dt = run.states, run.states[0], run.step_size, dt
         self._cfl = scheme.cfl if cfl is None else positive("cfl", cfl)
 
     def nominal(self, remaining: float = math.inf) -> float:
@@ -54,12 +57,14 @@ class GivenSteps:
             raise InputError(f"The time step {dt:g} is too small to change t = {t:g}.")
         return dt, t_end if is_last else t + dt
 
-    def accept(self, dt: float, u: np.ndarray, predicted: np.ndarray) -> bool:
-        """Whether the step to `u` stands, or must be taken again. Either way `state` learns from it."""
-        old, nominal = self.state, self._nominal
+    def accept(self, dt: float, reached: State, predicted: np.ndarray) -> bool:
+        """Whether the step stands, or must be taken again. Either way `state` learns from it."""
+        old, nominal, u = self.state, self._nominal, reached.u
         age, longest = old.age + 1 if nominal == old.nominal else 0, max(old.longest or nominal, dt)
-        new = StepSizeState(dt, nominal, age, old.limit, longest, old.calm_speed, old.slowest_rate)
+        new = StepSizeState(dt, nominal, age, old.limit, longest, old.calm_speed, old.slowest_rate, old.peak_charge)
         new = self._with_limit(new, u, predicted)
+        if reached.outlets is not None and new.limit and len(self._past) > 2:
+            new = self._with_charges(new, reached.outlets)
         if 0 < new.limit < 0.5 * dt:
             self.state = old._replace(nominal=0.0, limit=new.limit, longest=old.longest or nominal)
             return False
@@ -68,6 +73,20 @@ class GivenSteps:
 
     def _with_limit(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
         return state._replace(limit=0.0) if state.limit else state
+
+    def _with_charges(self, state: StepSizeState, pressures: np.ndarray) -> StepSizeState:
+        """`state` with the limit that the capacitors show, which may drain while the velocity stays as it is."""
+        outlets, past = self._flow.outlets, self._past[:3]
+        assert outlets is not None
+        weights = lagrange_weights(-np.cumsum([1, *(old.dt / state.taken for old in past[:2])]), 0.0)[0]
+        charges = outlets.charges(pressures)
+        error = abs(charges - weights @ [outlets.charges(np.asarray(old.outlets)) for old in past]).max()
+        peak = max(state.peak_charge, abs(charges).max())
+        if not error > 1e-12 * abs(pressures).max() or not state.calm_speed:
+            return state._replace(peak_charge=peak)
+        accurate = state.taken * (CHARGE_TOLERANCE * max(abs(charges).max(), 0.1 * peak) / error) ** (1 / 3)
+        # The flow may jump, or the capacitor be far faster than it, and neither must hold the run up.
+        return state._replace(limit=min(state.limit, max(accurate, 0.05 * state.longest)), peak_charge=peak)
 
     def _watched(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
         """`state` with the speed that the step reached, unless it has blown up."""

@@ -18,7 +18,8 @@ class Domain:
     def read(self) -> State:
         """The state that the user's objects hold."""
         self.flow.check_velocity()
-        return State(finite("t", self._clock[0]), self._velocity.copy())
+        t, u, outlets = finite("t", self._clock[0]), self._velocity.copy(), self.flow.outlets
+        return State(t, u, outlets=None if outlets is None else outlets.start(t, u))
 
     def placed(self, state: State, time_scale: float | None) -> State:
         """A first state, with the mesh where the conditions put it. Without a `time_scale` it stands still there."""
@@ -27,6 +28,10 @@ class Domain:
     def write(self, state: State) -> None:
         self.flow.set_time(state.t)
         self.flow.set_velocity(state.u)
+        if (outlets := self.flow.outlets) is not None and state.outlets is not None:
+            outlets.impose(state.outlets, state.t)
+        elif outlets is not None:
+            outlets.settle(state.u)
 
     def is_at_time(self, state: State) -> bool:
         return math.isclose(self._clock[0], state.t, rel_tol=1e-12)

@@ -54,8 +54,8 @@ class Minimiser:
         p = np.zeros_like(self.rows.weights) if stage.p is None else stage.p
         state = self.matrix.minimum(stage.t, known, gradient, values, p)
         if self.operator.nonlinear and stage.rate is not None:
-            return iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
-        return state
+            state = iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
+        return self.operator.with_outlets(state)
 
     def is_feasible(self, state: State) -> bool:
         """Whether a state meets the boundary conditions and the rows."""

@@ -121,7 +121,7 @@ class MovingDomain(Domain):
                 break
         else:
             raise SolverError("The bodies and this fluid did not settle within a step. Take a smaller dt.")
-        return state._replace(shift=shift, mesh_velocity=velocity, bodies=bodies)
+        return minimiser.operator.with_outlets(state)._replace(shift=shift, mesh_velocity=velocity, bodies=bodies)
 
     @derived
     def _responses(self, matrix: StepMatrix, modes: np.ndarray) -> list[State]:

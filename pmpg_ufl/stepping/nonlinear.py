@@ -60,7 +60,7 @@ def iterate(
         before, gradient = u.copy(), new
         if error > OUTDATED**2 * energy:
             matrix = linearise(LinearisationPoint(before, stage.sigma))
-        matrix.linear.minimise(gradient, u, p)
+        matrix.minimise(gradient, u, p)
     raise SolverError(
         f"A step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, check that every potential is "
         "convex, or raise the fluid's min_rate."

@@ -8,8 +8,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..algebra.linear import LinearSolver
+from ..algebra.low_rank import LowRank
 from ..algebra.matrices import velocity_matrix
 from ..algebra.system import System
+from ..boundaries.windkessel import Law
 from ..forms.formulation import Instant
 from ..rows.divergence import Rows
 from ..support.derived import Inputs, Snapshot, derived
@@ -21,14 +23,18 @@ from .state import LinearisationPoint, Stage, State
 class StepMatrix:
     """The matrix A of a step, with the linear solver that holds it."""
 
-    def __init__(self, linear: LinearSolver, rows: Rows, matrix: PETSc.Mat) -> None:
+    def __init__(self, linear: LinearSolver, rows: Rows, matrix: PETSc.Mat, dense: LowRank | None) -> None:
+        self._dense, self.minimise = dense, (dense or linear).minimise
         self.linear, self.rows, self.matrix, self._conditions = linear, rows, matrix, linear.kkt.flow.conditions
         at_boundary = submatrix_rows(matrix, self._conditions.dofs.ravel())
         self._at_boundary, self._from_boundary = Product(at_boundary), Product(at_boundary, transpose=True)
 
     @cached_property
-    def times(self) -> Product:
+    def _product(self) -> Product:
         return Product(self.matrix)
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self._product(x) if self._dense is None else self._product(x) + self._dense.times(x)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -40,8 +46,13 @@ class StepMatrix:
         shift = values - self._conditions.constrained_part(at_boundary := start.take(dofs))
         u.put(dofs, at_boundary + shift)
         shifted = self._from_boundary(shift)
-        self.linear.minimise(np.add(shifted, gradient.ravel(), shifted), u, p)
-        return self.state(t, u, p, self._at_boundary.of_difference(u, start).reshape(dofs.shape) + gradient.take(dofs))
+        if self._dense is not None:
+            shifted += self._dense.times(u - start)
+        self.minimise(np.add(shifted, gradient.ravel(), shifted), u, p)
+        change = self._at_boundary.of_difference(u, start).reshape(dofs.shape)
+        if self._dense is not None:
+            change += self._dense.times(u - start).take(dofs)
+        return self.state(t, u, p, change + gradient.take(dofs))
 
     def state(self, t: float, u: np.ndarray, p: np.ndarray, gradient: np.ndarray) -> State:
         """A minimum with its reactions, which balance this `gradient` at the constrained nodes."""
@@ -66,6 +77,7 @@ class StepOperator:
         self._point = fd.Function(flow.space) if self.nonlinear else None
         self._hessian = fd.replace(hessian, {flow.u: self._point}) if self.nonlinear else hessian
         self._coefficients = Inputs(flow.comm, self._hessian)
+        self._law: Law | None = None
 
     @cached_property
     def _assemble_matrix(self) -> Callable[[], PETSc.Mat]:
@@ -84,6 +96,7 @@ class StepOperator:
     def gradient_at(self, v: np.ndarray) -> np.ndarray:
         set_trial, assemble = self._gradient_at
         set_trial(v)
+        self._load_outlets(v)
         return assemble().copy()
 
     def set_stage(self, stage: Stage) -> None:
@@ -98,16 +111,37 @@ class StepOperator:
             writer(self.instant.convection_weight)(stage.convection_weight)
         if stage.rate is not None:
             self._set_rate(stage.rate.u)
+        self._law = None
+        if stage.rate is not None and self.flow.outlets is not None:
+            rate = stage.rate.of("outlets") - self._sigma * stage.known.of("outlets")
+            self._law = self.flow.outlets.law(self._sigma, rate[1])
+            self._load_outlets(stage.known.u)
+
+    def _load_outlets(self, v: np.ndarray) -> None:
+        if self._law is not None and (outlets := self.flow.outlets) is not None:
+            outlets.impose(outlets.pressures(self._law, v))
+
+    def with_outlets(self, state: State) -> State:
+        """A minimum of the present stage, with the pressures that it gives the outlets."""
+        if self._law is None or (outlets := self.flow.outlets) is None:
+            return state
+        return state._replace(outlets=outlets.pressures(self._law, state.u))
 
     def matrix(self, rows: Rows, point: LinearisationPoint | None) -> StepMatrix:
         """The matrix for the present stage and data."""
         if point is not None and self._point is not None:
             writer(self._point)(point.u)
-        return self._matrix(self.system.linear_solver(rows.released), rows, self._coefficients.snapshot())
+        linear, slopes = self.system.linear_solver(rows.released), () if self._law is None else self._law.slope[0]
+        return self._matrix(linear, rows, self._coefficients.snapshot(), *slopes)
 
     @derived
-    def _matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> StepMatrix:
+    def _matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot, *slopes: float) -> StepMatrix:
+        matrix = self._factored(linear, rows, coefficients)
+        return StepMatrix(linear, rows, matrix, self._law and LowRank(linear, *self.flow.outlet_terms(self._law)))
+
+    @derived
+    def _factored(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
         self.flow.viscosity_range()
         linear.set_matrix(rows, matrix := self._assemble_matrix(), self._sigma)
         self.system.statistics.factorisations += 1
-        return StepMatrix(linear, rows, matrix)
+        return matrix

@@ -20,6 +20,8 @@ class State(NamedTuple):
     shift: np.ndarray | None = None
     mesh_velocity: np.ndarray | None = None
     bodies: np.ndarray | None = None
+    #: The pressures of any Windkessel outlets above those of their capacitors. A steady state needs none.
+    outlets: np.ndarray | None = None
 
     def after(self, dt: float) -> "State":
         """The same, as reached by a step of this size."""
@@ -72,6 +74,8 @@ class StepSizeState(NamedTuple):
     calm_speed: float = 0.0
     #: The lowest crossing rate at which the CFL condition set the step.
     slowest_rate: float = 0.0
+    #: The highest pressure across a Windkessel's capacitor.
+    peak_charge: float = 0.0
 
 
 class RunState(NamedTuple):

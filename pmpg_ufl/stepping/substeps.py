@@ -68,7 +68,11 @@ class Substeps(BDF):
             w += weights.history[age] * velocities[age]
             self._advect(w, times[age + 1], times[age], times[1 : self.order + 1], velocities, crossing_rate)
         known = LinearCombination(weights.velocity, past)
-        rate = LinearCombination((weights.beta / dt, 1 / dt), [State(t, known.u), State(t, w)])
+        parts = [State(t, known.u), State(t, w)]
+        if self._flow.outlets is not None:
+            sums = known, LinearCombination(weights.history, past)
+            parts = [part._replace(outlets=whole.of("outlets")) for part, whole in zip(parts, sums, strict=True)]
+        rate = LinearCombination((weights.beta / dt, 1 / dt), parts)
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past), convection_weight=0.0))
         return [new.after(dt), *past[: self.order]], known.u
 

@@ -1,0 +1,65 @@
+"""Pulsatile blood flow through a plane bifurcation with two three-element Windkessel outlets, in SI units."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from firedrake import *
+from scipy.integrate import solve_ivp
+
+import pmpg_ufl as pm
+
+rho, nu, period, mmHg = 1060.0, 3.5e-6, 1.0, 133.322
+corners = [(0, -4), (30, -4), (58, -18), (60.5, -13), (34.5, 0), (60.5, 13), (58, 18), (30, 4), (0, 4)]
+names = ["wall", "wall", "lower", "wall", "wall", "upper", "wall", "wall", "inlet"]
+mesh = pm.polygon_mesh(1e-3 * np.array(corners), names, size=1e-3)
+V, t = VectorFunctionSpace(mesh, "Q", 2), Constant(0.0)
+
+# In the plane a flow rate is in m²/s, a resistance in Pa s/m² and a capacitance in m²/Pa.
+phases = np.linspace(0, period, 40, endpoint=False)
+heart = pm.Series(phases, 2e-4 + 1.6e-3 * np.sin(np.pi * np.minimum(phases / 0.4, 1)) ** 2, period=period)
+circuits = {"upper": (2e6, 2.5e-8, 3.8e7), "lower": (3e6, 1.5e-8, 5.7e7)}
+start = 80 * mmHg
+bcs = [pm.Inflow("inlet", heart(t), "womersley"), DirichletBC(V, 0, pm.boundary(mesh, "wall"))]
+for name, (R, C, R_d) in circuits.items():
+    bcs += [pm.Windkessel(name, R / rho, C * rho, R_d / rho, initial_pressure=start / rho), pm.Outflow(name)]
+
+u, width = Function(V), 8e-3
+history = pm.History(flow_rates=["inlet", *circuits], values={"p": lambda solver: -solver.force("inlet")[0] / width})
+stepper = pm.TimeStepper(pm.FlowProblem(u, nu, bcs, t=t))
+figure, axes = plt.subplot_mosaic([["field", "flow"], ["field", "pressure"]], figsize=(11, 5), layout="constrained")
+stepper.run(1.25 * period, history)
+pm.plot_streamlines(u, axes["field"]).set_title("Just after the peak of the flow")
+stepper.run(2 * period, history)
+inflow, pressure = -history["inlet_flow_rate"], rho * history["p"] / mmHg
+
+# The bifurcation's own resistance is small, so the circuits alone must give much the same.
+R, C, R_d = np.array(list(circuits.values())).T
+
+
+def junction(time: float | np.ndarray, charges: np.ndarray) -> np.ndarray:
+    return (np.interp(time, history.t, inflow) + (1 / R) @ charges) / (1 / R).sum()
+
+
+def charging(time: float, charges: np.ndarray) -> np.ndarray:
+    return ((junction(time, charges) - charges) / R - charges / R_d) / C
+
+
+charges = solve_ivp(charging, (0, 2 * period), [start] * 2, t_eval=history.t, max_step=0.005).y
+lumped = junction(history.t, charges)
+table, last = pm.Table(["last beat", "computed", "circuit alone"]), history.t > period
+table.add("highest pressure, mmHg", pressure[last].max(), lumped[last].max() / mmHg)
+table.add("lowest pressure, mmHg", pressure[last].min(), lumped[last].min() / mmHg)
+upper = history["upper_flow_rate"], (lumped - charges[0]) / R[0]
+volumes = [np.trapezoid(rate[last], history.t[last]) for rate in (inflow, *upper)]
+table.add("share of the upper branch", volumes[1] / volumes[0], volumes[2] / volumes[0])
+table.print()
+
+axes["flow"].plot(history.t, inflow, "k", label="inlet")
+for name in circuits:
+    axes["flow"].plot(history.t, history[f"{name}_flow_rate"], label=name)
+axes["flow"].set(ylabel="flow rate, m²/s")
+axes["pressure"].plot(history.t, pressure, "k", label="inlet")
+axes["pressure"].plot(history.t, lumped / mmHg, "--", label="circuit alone")
+axes["pressure"].set(xlabel="t, s", ylabel="pressure, mmHg")
+axes["flow"].legend()
+axes["pressure"].legend()
+pm.save_figure(figure, "results/bifurcation.png")

@@ -1,0 +1,40 @@
+"""A few dense terms beside a sparse velocity block, by the Sherman–Morrison–Woodbury formula."""
+
+import numpy as np
+
+from ..support.parallel import total
+from .linear import LinearSolver
+
+
+class LowRank:
+    """Adds `left`ᵀ `right` to the matrix that `linear` holds now, at the cost of one solve for each row."""
+
+    def __init__(self, linear: LinearSolver, left: np.ndarray, right: np.ndarray) -> None:
+        self._linear, self._left, self._right, kkt = linear, left, right, linear.kkt
+        self._u, self._p = np.zeros_like(left), np.zeros((len(left), len(kkt.rows.weights)))
+        for load, u, p in zip(left, self._u, self._p, strict=True):
+            linear.minimise(load, u.reshape(kkt.shape), p)
+        self._small = np.eye(len(left)) - total(kkt.comm, right @ self._u.T)
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """The dense terms' product."""
+        return total(self._linear.kkt.comm, self._right @ x.reshape(-1)) @ self._left
+
+    def correction(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the velocity and the multipliers lack, after the sparse matrix alone gave this `change` of the first."""
+        weights = np.linalg.solve(self._small, total(self._linear.kkt.comm, self._right @ change.reshape(-1)))
+        return (weights @ self._u).reshape(change.shape), weights @ self._p
+
+    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+        """As `LinearSolver.minimise`, with the dense terms."""
+        linear, rows = self._linear, self._linear.kkt.rows
+        for _ in range(3):
+            before = u.copy()
+            linear.minimise(gradient, u, p)
+            du, dp = self.correction(u - before)
+            u += du
+            p += dp
+            # A stiff term takes back most of the first change, but not its error.
+            if linear.is_divergence_free(rows, u):
+                break
+            gradient = -rows.gradient(p)
