@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -11,9 +12,12 @@ from firedrake.petsc import PETSc
 from ..forms.fluids import Fluid
 from ..forms.formulation import Instant
 from ..rows.divergence import Rows
+from ..support.derived import derived
 from ..support.errors import InputError
 from ..support.internals import kept_assembly, kept_matrix
-from ..support.sparse import vector
+from ..support.parallel import total
+from ..support.sparse import Product, vector
+from .free_modes import allowed_motions, is_unresisted
 from .linear import LinearSolver, reason_name
 from .low_rank import LowRank
 from .system import System
@@ -21,6 +25,13 @@ from .system import System
 
 class NewtonFailure(Exception):
     """Holds PETSc's name for the reason."""
+
+
+class PseudoStep(NamedTuple):
+    """Adds the inertia of an implicit Euler step, of size 1 / `sigma` from the velocity `start`."""
+
+    sigma: float
+    start: np.ndarray
 
 
 class Newton(System):
@@ -55,6 +66,31 @@ class Newton(System):
     def _jacobian(self) -> Callable[[], PETSc.Mat]:
         return kept_matrix(fd.derivative(self._form, self.flow.u))
 
+    @derived
+    def _mass(self, shape: np.ndarray | None) -> PETSc.Mat:
+        V = self.flow.space
+        return kept_matrix(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * self.flow.dx)()
+
+    @derived
+    def _motions(self, shape: np.ndarray | None) -> np.ndarray:
+        return allowed_motions(self.flow)
+
+    def is_undetermined(self) -> bool:
+        """Whether a rigid motion may be added to the flow, as neither a wall nor a drag resists it."""
+        if not len(motions := self._motions(self.flow.conditions.shape)):
+            return False
+        # In motion, so that a drag which grows faster than the speed counts too.
+        self.flow.set_velocity(motions.sum(axis=0))
+        self._weight.assign(0.0)
+        product = Product(matrix := self._jacobian())
+        responses = np.array([product(motion).copy() for motion in motions])
+        if self.flow.outlets is not None:
+            left, right = self.flow.outlet_terms(self.flow.outlets.law())
+            responses += total(self.flow.comm, motions.reshape(responses.shape) @ right.T) @ left
+        return is_unresisted(
+            self.flow, motions, responses, total(self.flow.comm, abs(matrix.getDiagonal().array_r).sum())
+        )
+
     def momentum(self, u: np.ndarray, weight: float = 1.0) -> np.ndarray:
         """The residual without the pressure, with the convection times `weight`."""
         self.flow.set_velocity(u)
@@ -71,22 +107,40 @@ class Newton(System):
         return LowRank(linear, right, left) if transposed else LowRank(linear, left, right)
 
     def linearised(
-        self, rows: Rows, u: np.ndarray, weight: float = 1.0, transposed: bool = False, rescale: bool = True
+        self,
+        rows: Rows,
+        u: np.ndarray,
+        weight: float = 1.0,
+        transposed: bool = False,
+        rescale: bool = True,
+        sigma: float = 0.0,
     ) -> tuple[LinearSolver, PETSc.Mat]:
-        """The linear solver with the Jacobian at `u`, and that matrix."""
+        """The linear solver with the Jacobian at `u` plus `sigma` times the mass, and that matrix."""
         self.flow.set_velocity(u)
         self._weight.assign(weight)
         matrix = self._jacobian().transpose(PETSc.Mat()) if transposed else self._jacobian()
+        if sigma:
+            matrix.axpy(sigma, self._mass(self.flow.conditions.shape), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         convection = (-weight if transposed else weight) * (self.flow.convection is not None)
         linear = self.linear_solver(rows.released)
         linear.set_matrix(rows, matrix, convection=convection, rescale=rescale)
         return linear, matrix
 
     def solve(
-        self, rows: Rows, values: np.ndarray, guess: tuple[np.ndarray, np.ndarray], weight: float, patient: bool
+        self,
+        rows: Rows,
+        values: np.ndarray,
+        guess: tuple[np.ndarray, np.ndarray],
+        weight: float,
+        patient: bool,
+        step: PseudoStep | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
-        conditions, linear = self.flow.conditions, self.linearised(rows, guess[0], weight)[0]
+        conditions, sigma = self.flow.conditions, step.sigma if step else 0.0
+        linear, mass = (
+            self.linearised(rows, guess[0], weight, sigma=sigma)[0],
+            step and Product(self._mass(conditions.shape)),
+        )
         kkt, snes = linear.kkt, self.snes
 
         def unpacked(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
@@ -97,11 +151,14 @@ class Newton(System):
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             u, p = unpacked(x)
-            kkt.pack(self.momentum(u, weight).reshape(-1) + rows.gradient(p), rows.divergence(u), out.array_w)
+            momentum = self.momentum(u, weight).reshape(-1) + rows.gradient(p)
+            if step and mass:
+                momentum += sigma * mass.of_difference(u, step.start)
+            kkt.pack(momentum, rows.divergence(u), out.array_w)
 
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
             if snes.its > 0:
-                self.linearised(rows, unpacked(x)[0], weight, rescale=False)
+                self.linearised(rows, unpacked(x)[0], weight, rescale=False, sigma=sigma)
             self.statistics.factorisations += 1
 
         def packed(u: np.ndarray, p: np.ndarray) -> PETSc.Vec:
@@ -122,7 +179,7 @@ class Newton(System):
             snes.setTolerances(atol=1e-15 * x.norm())
         if "snes_rtol" not in given:
             # A stage on the way is only a starting point for the next.
-            snes.setTolerances(rtol=1e-12 if weight == 1 else 0.2)
+            snes.setTolerances(rtol=1e-12 if weight == 1 and not step else 0.2)
         if "snes_divergence_tolerance" not in given:
             snes.setDivergenceTolerance(1e3 if patient else 1.5)
         atol = linear.ksp.atol

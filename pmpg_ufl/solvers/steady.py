@@ -1,4 +1,4 @@
-"""Steady flow by Newton's method, with continuation in the strength of the convection."""
+"""Steady flow by Newton's method, with continuation in the strength of the convection, or else in pseudo-time."""
 
 from contextlib import suppress
 from typing import Any
@@ -10,7 +10,7 @@ from pyadjoint import annotate_tape, no_annotations
 
 from ..adjoint.block import TapedData
 from ..adjoint.solves import SteadyBlock
-from ..algebra.newton import Newton, NewtonFailure
+from ..algebra.newton import Newton, NewtonFailure, PseudoStep
 from ..algebra.options import petsc_errors
 from ..forms.constraints import Collocation
 from ..forms.problem import FlowProblem
@@ -26,6 +26,7 @@ from .base import DIVERGENCE_TOLERANCE, FlowSolver
 from .result import Result
 
 SMALLEST_INCREMENT = 1e-4
+MAX_PSEUDO_STEPS = 150
 #: A velocity and its multipliers.
 Iterate = tuple[np.ndarray, np.ndarray]
 
@@ -73,6 +74,8 @@ class SteadySolver(FlowSolver):
         ------
         SolverError
             If none is found. `u` then keeps its value.
+        InputError
+            If it is undetermined, because the fluid may slide or spin as a whole.
         """
         newton = self._present_system()
         block = SteadyBlock(TapedData(newton.flow), newton, self._steady_state) if annotate_tape() else None
@@ -91,6 +94,11 @@ class SteadySolver(FlowSolver):
         try:
             start, values = domain.placed(good, None), conditions.values()
             rows = newton.divergence.rows(values)
+            if newton.is_undetermined():
+                raise InputError(
+                    "The steady state is undetermined: no wall and no drag keeps the fluid from sliding or spinning as "
+                    "a whole. Hold it with a DirichletBC, or use pm.TimeStepper, which follows that motion's momentum."
+                )
             with petsc_errors():
                 u, p = self._continued(newton, rows, values, start.u.copy())
                 if not (linear := newton.linear_solver(rows.released)).is_divergence_free(rows, u):
@@ -138,10 +146,14 @@ class SteadySolver(FlowSolver):
             except NewtonFailure as failure:
                 increment = (target - reached) / 3
                 if increment < max(SMALLEST_INCREMENT, 0.01 * reached):
+                    flow.rate_floor.assign(0.0)
+                    if (settled := _in_pseudo_time(newton, rows, values, solution)) is not None:
+                        self.continuation.append(1.0)
+                        return settled
                     raise SolverError(
                         f"Newton's method found no steady state: continuation stalled at {reached:.2%} of this "
-                        f"Reynolds number ({failure}). The flow may be unsteady or the mesh too coarse: refine it, or "
-                        "use pm.TimeStepper."
+                        f"Reynolds number ({failure}), and steps in pseudo-time did not settle. The flow may be "
+                        "unsteady or the mesh too coarse: refine it, or use pm.TimeStepper."
                     ) from None
         return solution
 
@@ -183,6 +195,26 @@ class SteadySolver(FlowSolver):
             (dense or linear).minimise(gradient if dense is None else gradient + dense.times(values), values, q)
         z.dat.data_wo[:] = values
         return function_of(rows.space, val=q)
+
+
+def _in_pseudo_time(newton: Newton, rows: Rows, values: np.ndarray, solution: Iterate) -> Iterate | None:
+    """Implicit steps that grow for as long as they succeed, until they may as well be infinite."""
+    flow = newton.flow
+    if not (rate := top_speed(flow.comm, solution[0]) / diameter(flow.mesh)):
+        return None
+    # In units of the time that the flow takes to cross the domain.
+    dt = 0.01
+    for _ in range(MAX_PSEUDO_STEPS):
+        step = PseudoStep(rate / dt, solution[0]) if dt < 30 else None
+        try:
+            solution, dt = newton.solve(rows, values, solution, 1.0, patient=False, step=step), 2 * dt
+        except NewtonFailure:
+            if (dt := dt / 3) < 1e-4:
+                break
+        else:
+            if step is None:
+                return solution
+    return None
 
 
 def _without_convection(failure: NewtonFailure, collocation: bool) -> SolverError:

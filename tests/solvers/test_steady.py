@@ -109,3 +109,45 @@ def test_beltrami_flow_on_hexahedra():
         assert solver.max_divergence() < 1e-9
         errors.append(flows.error(u, exact))
     assert flows.slope([2, 1], errors) > 2.8
+
+
+@pytest.mark.slow
+def test_a_flat_plate_settles_in_pseudo_time():
+    grid = fd.RectangleMesh(50, 24, 50, 24, quadrilateral=True)
+    x = fd.SpatialCoordinate(grid)[0]
+    trace = fd.FunctionSpace(grid, "HDiv Trace", 0)
+    flags = [fd.assemble(fd.conditional(part, 1, 0) * fd.TestFunction(trace) * fd.ds(3)) for part in (x < 18, x > 18)]
+    mesh = fd.RelabeledMesh(grid, [fd.Function(trace, val=flag.dat.data_ro.round()) for flag in flags], [5, 6])
+    i, j = mesh.coordinates.dat.data.T
+    along = np.where(i < 18, -0.25 * (1.5 ** (18 - i) - 1) / (1.5**18 - 1), (1.25 ** (i - 18) - 1) / (1.25**32 - 1))
+    mesh.coordinates.dat.data[:] = np.column_stack([along, 0.1 * (1.35**j - 1) / (1.35**24 - 1)])
+    V, u = flows.velocity(mesh)
+    solver = flows.steady(pm.FlowProblem(u, 1e-6, [fd.DirichletBC(V, (1, 0), 1), pm.Slip(5), fd.DirichletBC(V, 0, 6)]))
+    wall = pm.wall_traction(solver, 6)
+    middle = abs((x := wall.points[:, 0]) - 0.5) < 0.3
+    assert wall.skin_friction()[middle] == pytest.approx(0.664 / np.sqrt(1e6 * x[middle]), rel=0.02)
+    assert solver.continuation[-2] < 0.1
+
+
+def test_a_free_rigid_motion_is_undetermined_but_keeps_its_momentum_in_time():
+    V, u = flows.velocity(mesh := flows.annulus(3))
+    x, y = fd.SpatialCoordinate(mesh)
+    spin = fd.as_vector([-y, x])
+    problem = pm.FlowProblem(u, 0.1, pm.Slip((1, 2)), body_force=spin)
+    with pytest.raises(pm.InputError, match="undetermined"):
+        flows.steady(problem)
+    pm.TimeStepper(problem, 0.02).run(0.2)
+    assert fd.assemble(fd.dot(u, spin) * fd.dx) == pytest.approx(0.2 * fd.norm(spin) ** 2, rel=1e-4)
+    problem.add_term("drag", lambda v: fd.inner(v, v) * fd.dx)
+    flows.steady(problem)
+    assert flows.error(u, spin / 2) < 1e-3
+
+
+def test_a_channel_with_slip_walls_needs_something_to_resist_its_flow():
+    V, u = flows.velocity(flows.square(3))
+    problem = pm.FlowProblem(u, 0.1, [pm.Slip((3, 4)), pm.Pressure(1, 1)])
+    with pytest.raises(pm.InputError, match="undetermined"):
+        flows.steady(problem)
+    assert not u.dat.data_ro.any()
+    problem.body_force = -2 * u
+    assert flows.steady(problem).flow_rate(2) == pytest.approx(0.5)
