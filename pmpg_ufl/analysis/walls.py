@@ -67,11 +67,14 @@ def _along_wall(result: Result, where: Markers, method: str) -> WallTraction:
         push = result.pressure() * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n)
         forces = fd.assemble(inside * fd.dot(push, w) * flow.ds)
     lengths, normals = (fd.assemble(inside * form * flow.ds) for form in (w[0], fd.dot(n, w)))
-    columns = np.column_stack([field.dat.data_ro_with_halos for field in (forces, lengths, normals)])
+    on_baffle = np.zeros(V.node_set.total_size)
+    for marker in flow.conditions.inner_walls:
+        on_baffle[nodes_on(V, (marker,))] = 1
+    columns = np.column_stack([*(field.dat.data_ro_with_halos for field in (forces, lengths, normals)), on_baffle])
 
     pieces, start = [], 0.0
     for line in boundary_chains(V, nodes_on(V, where), columns):
-        points, force, weights, normal = line[:, :2], line[:, 2:4], line[:, 4], line[:, 6:]
+        points, force, weights, normal = line[:, :2], line[:, 2:4], line[:, 4], line[:, 6:8]
         if not weights.all():
             raise InputError("wall_traction needs a wall on the outer boundary of the mesh.")
         steps = np.diff(points, axis=0)
@@ -79,9 +82,9 @@ def _along_wall(result: Result, where: Markers, method: str) -> WallTraction:
         tangents = normal[:, ::-1] * [-1, 1] / np.linalg.norm(normal, axis=1, keepdims=True)
         tangents *= np.sign((tangents[:-1] * steps).sum())
         closed = np.allclose(line[0], line[-1], rtol=1e-12, atol=1e-12 * abs(line).max())
-        # At a corner of the wall the traction jumps, and the shear has no direction.
-        smooth = np.ones(len(s), bool)
-        smooth[1:-1] = (tangents[:-2] * tangents[2:]).sum(axis=1) > np.cos(np.radians(50))
+        # At a corner of the wall, or the foot of a baffle, the traction jumps, and the shear has no direction.
+        smooth = line[:, 8] == 0
+        smooth[1:-1] &= (tangents[:-2] * tangents[2:]).sum(axis=1) > np.cos(np.radians(50))
         traction = force / weights[:, None]
         if method == "multipliers":
             traction = _without_ripple(s, traction, weights, smooth, closed, flow.degree)

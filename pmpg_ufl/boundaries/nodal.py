@@ -10,7 +10,7 @@ from pyadjoint import no_annotations
 
 from ..meshes.cells import degree_of, surface
 from ..meshes.geometry import node_positions, point_text
-from ..meshes.markers import markers, on_facets
+from ..meshes.markers import Markers, has_inner_facets, markers, on_facets
 from ..support.derived import derived, latest
 from ..support.errors import InputError
 from ..support.internals import kept_assembly
@@ -65,6 +65,12 @@ class NodalConditions:
         free = np.ones((self.space.node_set.size, self.space.value_size))
         free[self.nodes] = ~self.fixed
         return free
+
+    @cached_property
+    def inner_walls(self) -> Markers:
+        """The markers of `DirichletBC`s that have facets inside the mesh."""
+        held = dict.fromkeys(marker for data in self.data for marker in data.markers)
+        return tuple(marker for marker in held if has_inner_facets(self.space.mesh(), (marker,)))
 
     @derived
     def _areas(self, shape: np.ndarray | None) -> np.ndarray:

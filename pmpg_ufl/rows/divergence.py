@@ -1,5 +1,6 @@
 """The divergence rows C, with dependent moments released."""
 
+import warnings
 from functools import cached_property
 
 import firedrake as fd
@@ -8,7 +9,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..boundaries.nodal import NodalConditions
-from ..forms.constraints import Constraint, GaussPoints
+from ..forms.constraints import Constraint, GaussPoints, TaylorHood
 from ..meshes.cells import cell_count
 from ..support.derived import derived, latest
 from ..support.fields import function_of
@@ -25,6 +26,12 @@ class Divergence:
     def __init__(self, conditions: NodalConditions, constraint: Constraint) -> None:
         V = conditions.space
         self.conditions, self.constraint, self.space = conditions, constraint, constraint.space(V)
+        if isinstance(constraint, TaylorHood) and conditions.inner_walls:
+            warnings.warn(
+                "Taylor–Hood's pressure cannot jump across a wall inside the mesh, so fluid leaks through it. The "
+                "default constraint has no such leak.",
+                stacklevel=2,
+            )
         q = fd.TestFunction(self.space)
         self._assemble = kept_matrix(constraint.integral(V, q, -fd.div(fd.TrialFunction(V))))
         self._assemble_weights = kept_assembly(constraint.integral(V, q, 1))

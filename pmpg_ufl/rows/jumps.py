@@ -36,8 +36,12 @@ class BoundaryLines:
                 stuck = np.linalg.norm(tangent * ~fixed[nodes].all(axis=1), axis=1) < 0.5
                 found.append((nodes[stuck], closed[stuck], tangent[stuck]))
         self._lines, self._owners, self._tangents = map(np.concatenate, zip(*found, strict=True))
-        self.in_corner = closed_facets > 1
         outer = nodes_on(V, everywhere(V.mesh()))
+        # A line on an inner wall belongs to two cells.
+        self._shares = np.where(np.isin(self._lines[:, 1:2], outer), 1.0, 0.5)
+        # Where an inner wall meets another, the data on one side of it say nothing of those on the other.
+        self._goes_on = self._summed(self._shares * np.ones(self._lines.shape)) < 2.5
+        self.in_corner = closed_facets > 1
         self.has_open_facet = anywhere(
             conditions.comm, not np.isin(outer[outer < V.node_set.size], conditions.nodes).all()
         )
@@ -46,17 +50,22 @@ class BoundaryLines:
         self._field.dat.data[self._conditions.nodes] = values
         return self._field.dat.data_ro_with_halos
 
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """At each line's nodes, the sum of these values over all the lines that share the node."""
+        sums = self._sums.dat.data_with_halos
+        sums[:] = 0
+        np.add.at(sums, self._lines, values)
+        add_up_halos(self._sums)
+        return self._sums.dat.data_ro_with_halos[self._lines]
+
     def cells_at_jumps(self, values: np.ndarray) -> np.ndarray:
         """Cells where the tangential data change far more between two nodes than on either side of them."""
-        lines = self._lines
-        steps = np.diff(self._with_halos(values)[lines], axis=1)
+        steps = np.diff(self._with_halos(values)[self._lines], axis=1)
         sizes = np.linalg.norm(steps, axis=2)
-        sums = self._sums.dat.data_with_halos
-        sums[lines] = 0
-        np.add.at(sums, lines[:, :-1], sizes)
-        np.add.at(sums, lines[:, 1:], sizes)
-        add_up_halos(self._sums)
-        sums = self._sums.dat.data_ro_with_halos[lines]
+        own = np.zeros(self._lines.shape)
+        own[:, :-1] += sizes
+        own[:, 1:] += sizes
+        sums = np.where(self._goes_on, self._summed(self._shares * own), own)
         beside = sums[:, :-1] + sums[:, 1:] - 2 * sizes
         along = abs(np.einsum("lsx,lx->ls", steps, self._tangents))
         floor = 1e-6 * top_speed(self._conditions.comm, values)

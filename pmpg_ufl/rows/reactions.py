@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..forms.formulation import Formulation
-from ..meshes.cells import cell_nodes
+from ..meshes.cells import cell_nodes, inner_surface
 from ..meshes.geometry import node_positions
 from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets
 from ..meshes.reference import node_grid
@@ -98,11 +98,17 @@ class _CornerSplit:
         w, n = fd.TestFunction(V), fd.FacetNormal(mesh)
         tests = fd.as_vector([on_facets(mesh, flow.conditions.constraining(i)) * w[i] for i in range(dim)])
         push = (self.pressure + flow.hydrostatic_pressure) * n - fd.dot(flow.viscous_stress, n)
-        sides = on_facets(mesh, where), on_facets(mesh, everywhere(mesh))
+        inner = flow.conditions.inner_walls
+        sides = on_facets(mesh, where), on_facets(mesh, everywhere(mesh) + inner)
+
+        def over_walls(density: Any) -> ufl.Form:
+            both_faces = 2 * fd.avg(density) * inner_surface(mesh, flow.dx.metadata()["quadrature_degree"])
+            return density * flow.ds + both_faces if inner else density * flow.ds
+
         self._stresses = [
-            _Integral(side * fd.dot(push, tests) * flow.ds - flow.wall_forces(tests, side)) for side in sides
+            _Integral(over_walls(side * fd.dot(push, tests)) - flow.wall_forces(tests, side)) for side in sides
         ]
-        self._areas = [kept_assembly(side * sum(tests) * flow.ds) for side in sides]
+        self._areas = [kept_assembly(over_walls(side * sum(tests))) for side in sides]
         self._is_mine = np.isin(nodes, nodes_on(V, where))[:, None] * np.ones(dim)
 
         linear = fd.VectorFunctionSpace(mesh, "Q", 1)
@@ -117,7 +123,7 @@ class _CornerSplit:
 
     @derived
     def _fraction(self, shift: Any) -> np.ndarray:
-        """This boundary's share of each node's area. A node with none is on an inner wall, or is constrained alone."""
+        """This boundary's share of each node's area. A node with none is constrained alone."""
         mine, whole = (assemble()[self._nodes] for assemble in self._areas)
         return np.divide(mine, whole, out=self._is_mine.copy(), where=whole > 0)
 
