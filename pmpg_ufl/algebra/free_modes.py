@@ -17,7 +17,8 @@ def _null_vectors(matrix: np.ndarray, tolerance: float) -> np.ndarray:
 
 def allowed_motions(flow: Formulation) -> np.ndarray:
     """The rigid motions (motion, owned node, axis), of about unit speed, that meet the conditions on the velocity."""
-    comm, dim, conditions, x = flow.comm, flow.dim, flow.conditions, node_positions(flow.space)
+    comm, dim, conditions = flow.comm, flow.dim, flow.conditions
+    x = node_positions(flow.space)[: flow.space.node_set.size]
     x = (x - total(comm, x.sum(axis=0)) / total(comm, len(x))) / diameter(flow.mesh)
     modes = [axis + 0 * x for axis in np.eye(dim)]
     # A rotation must leave the periodic directions as they are.

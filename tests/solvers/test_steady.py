@@ -151,3 +151,12 @@ def test_a_channel_with_slip_walls_needs_something_to_resist_its_flow():
     assert not u.dat.data_ro.any()
     problem.body_force = -2 * u
     assert flows.steady(problem).flow_rate(2) == pytest.approx(0.5)
+
+
+@pytest.mark.slow
+def test_free_motions_on_two_ranks():
+    script = """
+        from solvers import test_steady
+        result = test_steady.test_a_channel_with_slip_walls_needs_something_to_resist_its_flow() is None
+    """
+    assert flows.in_new_process(script, 2)
