@@ -7,6 +7,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..forms.formulation import Formulation
+from ..meshes.cells import scalar_space
 from ..support.internals import kept_matrix
 from ..support.sparse import for_each_component
 
@@ -15,7 +16,7 @@ def velocity_matrix(flow: Formulation, form: ufl.Form) -> Callable[[], PETSc.Mat
     """A call that assembles the form. Components that do not couple get no entries at all."""
     if not flow.componentwise:
         return kept_matrix(form)
-    space, (test, trial) = flow.scalar_space(), form.arguments()
+    space, (test, trial) = scalar_space(flow.space), form.arguments()
     first = {
         old: fd.as_vector([new(space)] + [0] * (flow.dim - 1))
         for old, new in ((test, fd.TestFunction), (trial, fd.TrialFunction))

@@ -96,7 +96,7 @@ class Newton(System):
         self.flow.set_velocity(u)
         self._weight.assign(weight)
         if (outlets := self.flow.outlets) is not None:
-            outlets.impose(outlets.pressures(outlets.law(), u))
+            outlets.follow(outlets.law(), u)
         return self._residual()
 
     def dense_part(self, linear: LinearSolver, transposed: bool = False) -> LowRank | None:
@@ -137,10 +137,7 @@ class Newton(System):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
         conditions, sigma = self.flow.conditions, step.sigma if step else 0.0
-        linear, mass = (
-            self.linearised(rows, guess[0], weight, sigma=sigma)[0],
-            step and Product(self._mass(conditions.shape)),
-        )
+        linear = self.linearised(rows, guess[0], weight, sigma=sigma)[0]
         kkt, snes = linear.kkt, self.snes
 
         def unpacked(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +149,8 @@ class Newton(System):
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             u, p = unpacked(x)
             momentum = self.momentum(u, weight).reshape(-1) + rows.gradient(p)
-            if step and mass:
-                momentum += sigma * mass.of_difference(u, step.start)
+            if step:
+                momentum += sigma * Product(self._mass(conditions.shape)).of_difference(u, step.start)
             kkt.pack(momentum, rows.divergence(u), out.array_w)
 
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import degree_of, surface
+from ..meshes.cells import flux_surface
 from ..meshes.markers import Markers, nodes_on, on_facets
 from ..support.derived import derived
 from ..support.internals import kept_assembly
@@ -17,8 +17,7 @@ class Flux:
     def __init__(self, V: Any, where: Markers) -> None:
         mesh, nodes = V.mesh(), nodes_on(V, where)
         self.nodes = nodes[nodes < V.node_set.size]
-        # The rule is exact, on curved facets too.
-        ds = surface(mesh, degree_of(V) + V.value_size * degree_of(mesh.coordinates))
+        ds = flux_surface(V)
         self._assemble = kept_assembly(on_facets(mesh, where) * fd.dot(fd.TestFunction(V), fd.FacetNormal(mesh)) * ds)
 
     @derived

@@ -8,7 +8,7 @@ import scipy.sparse
 import ufl
 from scipy.sparse.linalg import spsolve
 
-from ..meshes.cells import degree_of, surface
+from ..meshes.cells import degree_of, scalar_space, surface
 from ..meshes.markers import has_inner_facets, markers, nodes_on, on_facets
 from ..support.derived import Computed, Inputs, Snapshot, derived, with_sources
 from ..support.errors import InputError, finite, positive
@@ -41,7 +41,7 @@ class Section:
             raise InputError(f"Other conditions give the velocity on all of the inlet {inflow.boundary!r}.")
         self._has_rim = len(self._free) < len(self._areas)
 
-        scalar = fd.FunctionSpace(mesh, V.ufl_element().sub_elements[0])
+        scalar = scalar_space(V)
         p, q = fd.TrialFunction(scalar), fd.TestFunction(scalar)
         along = [fd.grad(f) - fd.dot(fd.grad(f), n) * n for f in (p, q)]
         self._mass, self._stiffness = inside * p * q * ds, inside * fd.dot(*along) * ds

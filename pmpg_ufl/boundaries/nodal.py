@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..meshes.cells import degree_of, surface
+from ..meshes.cells import flux_surface, surface
 from ..meshes.geometry import node_positions, point_text
 from ..meshes.markers import Markers, has_inner_facets, markers, on_facets
 from ..support.derived import derived, latest
@@ -47,8 +47,7 @@ class NodalConditions:
         self._fixed_dofs, self._mask = self.dofs[self.fixed], self.fixed.astype(float)
         self._motion, self._announced = motion, False
 
-        ds = surface(V.mesh(), degree_of(V) + dim * degree_of(V.mesh().coordinates))
-        self._assemble_areas = kept_assembly(fd.dot(fd.TestFunction(V), fd.FacetNormal(V.mesh())) * ds)
+        self._assemble_areas = kept_assembly(fd.dot(fd.TestFunction(V), fd.FacetNormal(V.mesh())) * flux_surface(V))
         areas = self._assemble_areas().copy()
         scale = max(largest(self.comm, abs(areas)), 0.0)
         self.zero_constrained(areas)

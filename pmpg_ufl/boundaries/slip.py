@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import degree_of, surface
+from ..meshes.cells import degree_of, flux_surface
 from ..meshes.markers import has_inner_facets, markers, nodes_on, on_facets
 from ..support.errors import InputError, finite
 from ..support.parallel import anywhere
@@ -16,17 +16,17 @@ class SlipWalls:
     """`projectors[i]` projects onto the normal directions at the owned node `nodes[i]`."""
 
     def __init__(self, V: Any, walls: list[Slip]) -> None:
-        mesh = V.mesh()
-        dim, degree = mesh.geometric_dimension, degree_of(V)
-        if has_inner_facets(mesh, tuple(marker for wall in walls for marker in markers(mesh, wall.boundary))):
+        mesh, degree = V.mesh(), degree_of(V)
+        where = tuple(marker for wall in walls for marker in markers(mesh, wall.boundary))
+        if has_inner_facets(mesh, where):
             raise InputError(
                 "A slip wall must lie on the outer boundary, since the two sides of a line inside the mesh share one "
                 "velocity. Give the wall a thickness, or slit the mesh along it."
             )
         n = fd.FacetNormal(mesh)
         # Exact for these integrands, so that the wall lets no mass through.
-        ds = surface(mesh, degree + dim * degree_of(mesh.coordinates))
-        on_wall = on_facets(mesh, [marker for wall in walls for marker in markers(mesh, wall.boundary)])
+        ds = flux_surface(V)
+        on_wall = on_facets(mesh, where)
         w, tensor = fd.TestFunction(V), fd.TestFunction(fd.TensorFunctionSpace(mesh, "Q", degree))
         normals = fd.assemble(on_wall * fd.dot(n, w) * ds).dat.data_ro
         spread = fd.assemble(on_wall * fd.inner(fd.outer(n, n), tensor) / fd.FacetArea(mesh) * ds).dat.data_ro

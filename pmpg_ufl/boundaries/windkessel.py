@@ -83,7 +83,7 @@ class Circuit:
 
 
 class Law(NamedTuple):
-    """At one instant, the outlets' pressures above the capacitors' are `offset` + `slope` Q."""
+    """At one instant the pressures are `offset` + `slope` Q: a row for the outlets, and one for their capacitors."""
 
     offset: np.ndarray
     slope: np.ndarray
@@ -130,7 +130,7 @@ class Outlets:
         return (pressures[1] - distal_pressure) * (capacitance > 0)
 
     def pressures(self, law: Law, u: np.ndarray) -> np.ndarray:
-        """The outlets' pressures above the capacitors', for this velocity."""
+        """The two rows of pressures, for this velocity."""
         return law.offset + law.slope * total(self.comm, self.areas @ u.reshape(-1))
 
     def start(self, t: float, u: np.ndarray) -> np.ndarray:
@@ -150,8 +150,12 @@ class Outlets:
             if t is not None:
                 circuit.charge = t, inner
 
+    def follow(self, law: Law, u: np.ndarray) -> None:
+        """Give the forms the pressures that this velocity raises."""
+        self.impose(self.pressures(law, u))
+
     def settle(self, u: np.ndarray) -> None:
         """Give the forms the pressures of a steady flow, and forget any run."""
-        self.impose(self.pressures(self.law(), u))
+        self.follow(self.law(), u)
         for circuit in self.circuits:
             circuit.charge = None

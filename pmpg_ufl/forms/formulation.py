@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
 from ..boundaries.windkessel import Law, Outlets
-from ..meshes.cells import degree_of
+from ..meshes.cells import degree_of, scalar_space
 from ..meshes.geometry import cell_volumes, diameter
 from ..meshes.markers import on_facets
 from ..support.derived import Inputs, Snapshot, derived
@@ -211,13 +211,10 @@ class Formulation:
             loads.append(fd.assemble(share * push * self.ds).dat.data_ro.ravel())
         return np.array(loads)
 
-    def scalar_space(self) -> Any:
-        """The space of one velocity component, whose nodes are numbered as the velocity's are."""
-        return fd.FunctionSpace(self.mesh, self.space.ufl_element().sub_elements[0])
-
     def node_masses(self, dx: ufl.Measure) -> np.ndarray:
         """The integral of each owned node's shape function, once for each component."""
-        return fd.assemble(fd.TestFunction(self.scalar_space()) * dx).dat.data_ro[:, None].repeat(self.dim, axis=1)
+        shapes = fd.TestFunction(scalar_space(self.space))
+        return fd.assemble(shapes * dx).dat.data_ro[:, None].repeat(self.dim, axis=1)
 
     def at_rest(self) -> AbstractContextManager:
         """Within this, a moving mesh has its first coordinates."""

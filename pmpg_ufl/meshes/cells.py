@@ -72,6 +72,16 @@ def as_nodal(field: fd.Function, always: bool = False) -> fd.Function:
     return fd.Function(fd.TensorFunctionSpace(mesh, family, degree, shape=field.ufl_shape)).interpolate(field)
 
 
+def scalar_space(V: Any) -> Any:
+    """The space of one component, whose nodes are numbered as those of `V` are."""
+    return fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0])
+
+
+def flux_surface(V: Any) -> Any:
+    """The measure of the whole boundary, with a rule that is exact for a flux on `V`, on curved facets too."""
+    return surface(V.mesh(), degree_of(V) + V.value_size * degree_of(V.mesh().coordinates))
+
+
 def inner_surface(mesh: fd.MeshGeometry, degree: int) -> Any:
     """The measure of the facets between cells that can carry a marker."""
     return (fd.dS_v if mesh.extruded else fd.dS)(domain=mesh, degree=degree)

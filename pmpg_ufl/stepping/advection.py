@@ -14,6 +14,7 @@ from pyop2.compilation import load
 
 from ..forms import terms
 from ..forms.formulation import Formulation
+from ..meshes.cells import scalar_space
 from ..support.internals import kept_assembly, writer
 
 #: Takes c, w, start, total, a and b. With k the slope at w, it adds b k to total, and returns start + a k.
@@ -44,7 +45,7 @@ def _assembled(flow: Formulation) -> RungeKuttaStage:
 
 def _tabulated(flow: Formulation) -> RungeKuttaStage:
     """Under the nodal rule a node sees only its own c, and w along its own lines, so the form is a small matrix."""
-    space, dim, direction = flow.scalar_space(), flow.dim, fd.Constant(np.zeros(flow.dim))
+    space, dim, direction = scalar_space(flow.space), flow.dim, fd.Constant(np.zeros(flow.dim))
     form = terms.convection(fd.TrialFunction(space), direction) * fd.TestFunction(space) * flow.nodal_dx
     parts = []
     for unit in np.eye(dim):

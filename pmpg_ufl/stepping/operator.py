@@ -119,7 +119,7 @@ class StepOperator:
 
     def _load_outlets(self, v: np.ndarray) -> None:
         if self._law is not None and (outlets := self.flow.outlets) is not None:
-            outlets.impose(outlets.pressures(self._law, v))
+            outlets.follow(self._law, v)
 
     def with_outlets(self, state: State) -> State:
         """A minimum of the present stage, with the pressures that it gives the outlets."""

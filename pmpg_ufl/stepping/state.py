@@ -20,7 +20,7 @@ class State(NamedTuple):
     shift: np.ndarray | None = None
     mesh_velocity: np.ndarray | None = None
     bodies: np.ndarray | None = None
-    #: The pressures of any Windkessel outlets above those of their capacitors. A steady state needs none.
+    #: The pressures of any Windkessel outlets, and in a second row those of their capacitors. None if steady.
     outlets: np.ndarray | None = None
 
     def after(self, dt: float) -> "State":
