@@ -29,6 +29,7 @@ from .forms.problem import FlowProblem
 from .meshes.building.curve import curve_mesh
 from .meshes.building.generate import Circle, generate_mesh, polygon_mesh
 from .meshes.building.read import read_mesh
+from .meshes.building.slit import slit_mesh
 from .meshes.markers import boundary, boundary_names, name_boundaries
 from .meshes.probes import Probe, probe
 from .meshes.summary import mesh_summary
@@ -105,6 +106,7 @@ __all__ = [
     "boundary_names",
     "compare",
     "curve_mesh",
+    "slit_mesh",
     "divergence_norm",
     "equidistribute",
     "estimate_pressure",

@@ -203,3 +203,10 @@ def advanced(solver, steps):
     for _ in range(steps):
         solver.advance()
     return solver
+
+
+def with_sheet(mesh, inside):
+    """The mesh with the marker 9 on the facets whose middle `inside(x, y, ...)` picks."""
+    element = ("Q", 2) if mesh.geometric_dimension == 3 else ("HDiv Trace", 0)
+    flag = fd.conditional(inside(*fd.SpatialCoordinate(mesh)), 1, 0)
+    return fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, *element)).interpolate(flag)], [9])

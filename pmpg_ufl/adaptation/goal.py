@@ -81,7 +81,7 @@ def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any 
 
 
 def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> ForceError:
-    flow, value, pressure = result.flow, float(result.force(boundary) @ unit), result.pressure()
+    flow, value, pressure = result.flow, float(result.force(boundary) @ unit), result.pressure(smooth=False)
     # The force is minus the residual, tested with any field that equals `unit` on that boundary.
     marked = fd.Function(flow.space)
     marked.dat.data_with_halos[nodes_on(flow.space, markers(flow.mesh, boundary))] = unit

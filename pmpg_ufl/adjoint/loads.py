@@ -7,29 +7,29 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
+from ..rows.divergence import Rows
 from ..rows.reactions import BoundaryLoad
 from ..support.fields import function_of
-from ..support.internals import writer
 from .block import Fixed, FlowBlock, Sensitivity
 from .solves import SolveBlock
 
 
 class _LoadBlock(FlowBlock):
-    def __init__(self, solve: SolveBlock, load: BoundaryLoad, more_fixed: Fixed) -> None:
+    def __init__(self, solve: SolveBlock, load: BoundaryLoad, rows: Rows, more_fixed: Fixed) -> None:
         super().__init__(solve.data, solve.t, solve.get_outputs(), more_fixed)
-        self._load = load
+        self._load, self._rows = load, rows
 
     def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
         (velocity, pressure, reactions), flow, load = fields, self.flow, self._load
         flow.set_velocity(velocity.dat.data_ro)
-        forces = load(reactions.dat.data_ro[flow.conditions.nodes], lambda: pressure)
+        forces = load(reactions.dat.data_ro[flow.conditions.nodes], lambda: pressure, self._rows)
         return (function_of(flow.space, forces, nodes=load.nodes),)
 
     def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> Sensitivity:
         flow, load = self.flow, self._load
         flow.set_velocity(fields[0].dat.data_ro)
         if load.split is not None:
-            writer(load.split.pressure)(fields[1].dat.data_ro)
+            load.split.set_pressure(fields[1], self._rows)
         by_reactions, forms = load.transposed(adjoints[0][load.nodes])
 
         def by_field(index: int) -> fd.Cofunction | None:
@@ -37,14 +37,19 @@ class _LoadBlock(FlowBlock):
                 return function_of(flow.space.dual(), by_reactions, nodes=flow.conditions.nodes)
             if index == 0:
                 return found.by_data(flow.u)
-            return None if load.split is None else found.by_data(load.split.pressure)
+            return None if load.split is None else load.split.by_pressure(found.by_data, self._rows)
 
         return (found := Sensitivity(by_field, forms, []))
 
 
 class _PressureBlock(FlowBlock):
+    def __init__(self, solve: SolveBlock, smoothing: Rows | None) -> None:
+        super().__init__(solve.data, solve.t, solve.get_outputs()[1:2], [])
+        self._rows = smoothing
+
     def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
-        return (fd.Function(self.flow.whole_pressure(fields[0]), name="pressure"),)
+        pressure = fd.Function(self.flow.whole_pressure(fields[0]), name="pressure")
+        return (pressure if self._rows is None else self._rows.smoothed(pressure),)
 
     def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> Sensitivity:
         space = fields[0].function_space()
@@ -52,21 +57,24 @@ class _PressureBlock(FlowBlock):
         known: Any = SimpleNamespace(
             expression=self.flow.hydrostatic_pressure, whole_space=lambda: space, nodes=slice(None)
         )
-        return Sensitivity(lambda _: function_of(space.dual(), adjoints[0]), [], [(known, adjoints[0])])
+        weights = adjoints[0] if self._rows is None else self._rows.smoothed_transposed(adjoints[0])
+        return Sensitivity(lambda _: function_of(space.dual(), weights), [], [(known, weights)])
 
 
-def taped_pressure(solve: SolveBlock) -> fd.Function:
+def taped_pressure(solve: SolveBlock, smoothing: Rows | None) -> fd.Function:
     """The pressure of a taped solve, as a new `Function` that the tape knows."""
-    block = _PressureBlock(solve.data, solve.t, solve.get_outputs()[1:2], [])
+    block = _PressureBlock(solve, smoothing)
     with stop_annotating(), solve.data.lent(solve.t, [variable.saved_output for variable in solve.data.variables]):
         outputs = block.forward([solve.outputs[1]])
     block.record(outputs)
     return outputs[0]
 
 
-def taped_forces(solve: SolveBlock, load: BoundaryLoad, forces: np.ndarray, more_fixed: Fixed) -> fd.Function:
+def taped_forces(
+    solve: SolveBlock, load: BoundaryLoad, rows: Rows, forces: np.ndarray, more_fixed: Fixed
+) -> fd.Function:
     """These nodal `forces` of a taped solve, as a `Function` that the tape knows."""
     with stop_annotating():
         field = function_of(solve.flow.space, forces, nodes=load.nodes)
-    _LoadBlock(solve, load, more_fixed).record((field,))
+    _LoadBlock(solve, load, rows, more_fixed).record((field,))
     return field

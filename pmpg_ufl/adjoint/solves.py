@@ -20,7 +20,7 @@ from ..rows.divergence import Rows
 from ..stepping.state import State
 from ..support.errors import SolverError
 from ..support.fields import function_of
-from ..support.parallel import largest, total
+from ..support.parallel import largest
 from ..support.sparse import Product
 from .block import FlowBlock, Sensitivity, TapedData
 from .variables import written
@@ -78,8 +78,7 @@ class SolveBlock(FlowBlock):
         z = np.zeros_like(by_v)
         z[nodes] = conditions.constrained_part(by_reactions[nodes])
         source = rows.pressure_transposed(by_pressure) - rows.divergence(z)
-        if rows.floating:
-            source -= total(rows.comm, source.sum()) / rows.volume * rows.weights
+        rows.means.remove_transposed(source)
         free, q = linear.solve(by_v.ravel() - product(z), source)
         z += free
         by_values = (by_v.ravel() - product(z) - rows.gradient(q)).reshape(z.shape)[nodes]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..forms.formulation import Formulation
 from ..meshes.geometry import diameter, node_positions, periodic_directions
+from ..meshes.parts import Parts
 from ..support.parallel import total
 
 # A curved wall's normals at the nodes are not quite those of the circle that it stands for.
@@ -25,7 +26,8 @@ def allowed_motions(flow: Formulation) -> np.ndarray:
     sizes, axes = np.linalg.eigh(periodic_directions(flow.mesh))
     plain = axes.T[sizes < 0.5]
     modes += [np.outer(x @ a, b) - np.outer(x @ b, a) for i, a in enumerate(plain) for b in plain[:i]]
-    basis = np.array(modes)
+    # Each piece of the mesh may move on its own.
+    basis = np.array([piece[:, None] * mode for piece in Parts(flow.mesh).indicators(flow.space) for mode in modes])
     # Orthonormal, so that a slender domain's spin about its own axis counts as much as any other motion.
     gram = total(comm, np.tensordot(basis, basis, ((1, 2), (1, 2)))) / total(comm, len(x))
     basis = np.tensordot(np.linalg.inv(np.linalg.cholesky(gram)), basis, 1)

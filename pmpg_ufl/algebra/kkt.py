@@ -80,10 +80,10 @@ class KKTSystem:
         if self.A is None:
             self.A = block
             self.nest = self._nest(pinned=False)
-            if self.rows.floating:
-                uniform = vector(self.comm, np.concatenate([np.zeros(self.size), np.ones_like(self.rows.weights)]))
-                uniform.normalize()
-                null_space = PETSc.NullSpace().create(vectors=[uniform], comm=self.comm)
+            if levels := [vector(self.comm, np.r_[np.zeros(self.size), part]) for part in self.rows.floating]:
+                for level in levels:
+                    level.normalize()
+                null_space = PETSc.NullSpace().create(vectors=levels, comm=self.comm)
                 self.nest.setNullSpace(null_space)
                 self.nest.setTransposeNullSpace(null_space)
         else:
@@ -94,11 +94,12 @@ class KKTSystem:
         self.nest.assemble()
 
     def corner(self, pinned: bool) -> PETSc.Mat:
-        """Zero, but for released moments and, if `pinned`, the one multiplier that fixes a floating pressure."""
+        """Zero, but for released moments and, if `pinned`, one multiplier in each part whose pressure floats."""
         locks, size = self.rows.locks().tocoo(), len(self.rows.weights)
         diagonal = np.zeros(size)
-        if pinned and self.rows.floating and size and self.C.owner_range[0] == 0:
-            diagonal[0] = 1
+        for part in self.rows.floating if pinned else ():
+            if not self.comm.exscan(int(part.any())) and part.any():
+                diagonal[part.argmax()] = 1
         index = np.arange(size)
         entries = -np.r_[locks.data, diagonal], (np.r_[locks.row, index], np.r_[locks.col, index])
         return local_matrix(self.comm, scipy.sparse.csr_array(entries, shape=locks.shape))

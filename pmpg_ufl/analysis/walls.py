@@ -10,10 +10,13 @@ import scipy.sparse
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import splu
 
+from ..meshes.cells import cell_nodes, over_faces
 from ..meshes.chains import boundary_chains
-from ..meshes.markers import Boundary, Markers, markers, nodes_on, on_facets
+from ..meshes.markers import Boundary, Markers, has_inner_facets, markers, nodes_on, on_facets
+from ..meshes.reference import reference_nodes, tabulate
 from ..solvers.result import Result, result_of
 from ..support.errors import InputError, positive
+from ..support.internals import add_up_halos, node_lines
 from ..support.taping import untapeable
 
 
@@ -22,7 +25,7 @@ class WallTraction:
     """The fluid's force on each unit of a wall's length, over the density, at the wall's nodes.
 
     Each piece of the wall runs from its leftmost end, or else from its lowest. A closed one starts at its leftmost
-    point and runs clockwise.
+    point and runs clockwise. A wall inside the mesh is followed along both faces, first with the fluid on the left.
     """
 
     points: np.ndarray
@@ -58,34 +61,52 @@ def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") 
         return _along_wall(result, markers(result.flow.mesh, boundary), method)
 
 
-def _along_wall(result: Result, where: Markers, method: str) -> WallTraction:
+def _face_integrals(result: Result, where: Markers) -> np.ndarray:
+    """At each cell's nodes, the integrals over its own facets of the stress's force, of 1 and of the normal."""
     flow, V, mesh = result.flow, result.flow.space, result.flow.mesh
-    w, n, inside = fd.TestFunction(V), fd.FacetNormal(mesh), on_facets(mesh, where)
-    if method == "multipliers":
-        forces = result.nodal_forces(where)
-    else:
-        push = result.pressure() * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n)
-        forces = fd.assemble(inside * fd.dot(push, w) * flow.ds)
-    lengths, normals = (fd.assemble(inside * form * flow.ds) for form in (w[0], fd.dot(n, w)))
-    on_baffle = np.zeros(V.node_set.total_size)
-    for marker in flow.conditions.inner_walls:
-        on_baffle[nodes_on(V, (marker,))] = 1
-    columns = np.column_stack([*(field.dat.data_ro_with_halos for field in (forces, lengths, normals)), on_baffle])
+    broken, n = fd.VectorFunctionSpace(mesh, "DQ", flow.degree, dim=5), fd.FacetNormal(mesh)
+    push = result.pressure() * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n)
+    density = on_facets(mesh, where) * fd.dot(fd.as_vector([*push, 1, *n]), fd.TestFunction(broken))
+    form = over_faces(mesh, density, flow.dx.metadata()["quadrature_degree"], has_inner_facets(mesh, where))
+    return tabulate(node_lines(V), reference_nodes(broken))[0] @ fd.assemble(form).dat.data_ro[cell_nodes(broken)]
 
+
+def _node_columns(result: Result, where: Markers, integrals: np.ndarray, method: str) -> np.ndarray:
+    """At each cell's nodes, the traction that the stress misses, and whether another wall stands on this one."""
+    V = result.flow.space
+    missed, on_baffle = np.zeros((V.node_set.total_size, 2)), np.zeros(V.node_set.total_size)
+    if method == "multipliers":
+        # The two faces of an inner wall share their multipliers, so only the stress tells them apart.
+        sums = fd.Function(fd.VectorFunctionSpace(V.mesh(), "Q", result.flow.degree, dim=3))
+        np.add.at(sums.dat.data_with_halos, cell_nodes(V), integrals[..., :3])
+        add_up_halos(sums)
+        nodes, forces = nodes_on(V, where), result.nodal_forces(where).dat.data_ro_with_halos
+        stress, lengths = np.hsplit(sums.dat.data_ro_with_halos[nodes], [2])
+        missed[nodes] = (forces[nodes] - stress) / lengths
+    for marker in (wall for wall in result.flow.conditions.inner_walls if wall not in where):
+        on_baffle[nodes_on(V, (marker,))] = 1
+    return np.column_stack([missed, on_baffle])[cell_nodes(V)]
+
+
+def _along_wall(result: Result, where: Markers, method: str) -> WallTraction:
+    flow, integrals = result.flow, _face_integrals(result, where)
     pieces, start = [], 0.0
-    for line in boundary_chains(V, nodes_on(V, where), columns):
-        points, force, weights, normal = line[:, :2], line[:, 2:4], line[:, 4], line[:, 6:8]
-        if not weights.all():
-            raise InputError("wall_traction needs a wall on the outer boundary of the mesh.")
-        steps = np.diff(points, axis=0)
+    for line in boundary_chains(flow.space, where, _node_columns(result, where, integrals, method), integrals):
+        points, missed, on_baffle, force, weights, normal = np.hsplit(line, [2, 4, 5, 7, 8])
+        traction, weights, steps = force / weights + missed, weights[:, 0], np.diff(points, axis=0)
         s = start + np.r_[0, np.cumsum(np.linalg.norm(steps, axis=1))]
-        tangents = normal[:, ::-1] * [-1, 1] / np.linalg.norm(normal, axis=1, keepdims=True)
+        # At the tip of a baffle the normals cancel.
+        at_tip = np.linalg.norm(normal, axis=1) < 0.1 * weights
+        tangents = normal[:, ::-1] * [-1, 1] * ~at_tip[:, None]
         tangents *= np.sign((tangents[:-1] * steps).sum())
+        tangents[at_tip] = np.r_[steps[:1], steps][at_tip]
+        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
         closed = np.allclose(line[0], line[-1], rtol=1e-12, atol=1e-12 * abs(line).max())
         # At a corner of the wall, or the foot of a baffle, the traction jumps, and the shear has no direction.
-        smooth = line[:, 8] == 0
+        smooth = ~at_tip & (on_baffle[:, 0] == 0)
+        # An end's load is split with another wall's, and its error would spread along the ripple's pattern.
+        smooth[[0, -1]] &= closed
         smooth[1:-1] &= (tangents[:-2] * tangents[2:]).sum(axis=1) > np.cos(np.radians(50))
-        traction = force / weights[:, None]
         if method == "multipliers":
             traction = _without_ripple(s, traction, weights, smooth, closed, flow.degree)
         turns = _sign_changes(s, points, traction, tangents, smooth)

@@ -1,6 +1,5 @@
 """All the velocity conditions of a problem, as constraints on single nodes."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -8,21 +7,19 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..meshes.cells import flux_surface, surface
-from ..meshes.geometry import node_positions, point_text
-from ..meshes.markers import Markers, has_inner_facets, markers, on_facets
+from ..meshes.cells import cell_nodes
+from ..meshes.geometry import facet_normals, node_positions, point_text
+from ..meshes.markers import Markers, has_inner_facets, markers
+from ..meshes.parts import Parts, facet_nodes, facets_on
 from ..support.derived import derived, latest
 from ..support.errors import InputError
-from ..support.internals import kept_assembly
-from ..support.parallel import anywhere, gathered, largest, total
+from ..support.fields import function_of
+from ..support.parallel import anywhere, gathered
 from .conditions import Slip
 from .dirichlet import DirichletData, Evaluation
+from .flux import FluxBalance
 from .motion import Motion
 from .slip import SlipWalls
-
-# Shares of the flow through the boundary: a larger imbalance in the data is refused, a larger correction announced.
-REFUSED_IMBALANCE = 1e-3
-ANNOUNCED_CORRECTION = 1e-4
 
 
 class NodalConditions:
@@ -45,13 +42,15 @@ class NodalConditions:
         self._completion = None if self.slip is None else self._add_slip(self.slip)
         self.dofs = self.nodes[:, None] * dim + np.arange(dim)
         self._fixed_dofs, self._mask = self.dofs[self.fixed], self.fixed.astype(float)
-        self._motion, self._announced = motion, False
+        self._motion = motion
 
-        self._assemble_areas = kept_assembly(fd.dot(fd.TestFunction(V), fd.FacetNormal(V.mesh())) * flux_surface(V))
-        areas = self._assemble_areas().copy()
-        scale = max(largest(self.comm, abs(areas)), 0.0)
-        self.zero_constrained(areas)
-        self.enclosed = largest(self.comm, abs(areas)) <= 1e-9 * scale
+        held = dict.fromkeys(marker for data in self.data for marker in data.markers)
+        #: The markers of `DirichletBC`s that have facets inside the mesh.
+        self.inner_walls: Markers = tuple(marker for marker in held if has_inner_facets(V.mesh(), (marker,)))
+        #: The parts of the domain between which no fluid can pass.
+        self.parts = Parts(V.mesh(), self._sealing_facets())
+        self.balance = FluxBalance(V, self.parts, self.nodes, self.data, bool(self.inner_walls), self.zero_constrained)
+        self.enclosed = len(self.balance.closed) == self.parts.count
 
     @property
     def shape(self) -> np.ndarray | None:
@@ -65,16 +64,18 @@ class NodalConditions:
         free[self.nodes] = ~self.fixed
         return free
 
-    @cached_property
-    def inner_walls(self) -> Markers:
-        """The markers of `DirichletBC`s that have facets inside the mesh."""
-        held = dict.fromkeys(marker for data in self.data for marker in data.markers)
-        return tuple(marker for marker in held if has_inner_facets(self.space.mesh(), (marker,)))
+    def with_halos(self, values: np.ndarray) -> np.ndarray:
+        """Vectors that are given at `nodes`, at all the nodes of this rank's cells. The others get zero."""
+        return function_of(self.space, values, nodes=self.nodes).dat.data_ro_with_halos
 
-    @derived
-    def _areas(self, shape: np.ndarray | None) -> np.ndarray:
-        """The outward area that each of `nodes` stands for."""
-        return self._assemble_areas()[self.nodes]
+    def _sealing_facets(self) -> np.ndarray:
+        """Which facets (cell, facet) lie on inner walls, with their normal velocity given."""
+        V, mesh = self.space, self.space.mesh()
+        facets = facets_on(mesh, self.inner_walls)
+        if self.inner_walls:
+            free = (self.with_halos(self.fixed) == 0)[cell_nodes(V)[:, facet_nodes(V)]].any(axis=2)
+            facets &= np.linalg.norm(free * facet_normals(mesh), axis=2) < 1e-6
+        return facets
 
     def _add_slip(self, slip: SlipWalls) -> np.ndarray:
         """Hold what the Dirichlet components leave of each normal; return the map from their data to all values."""
@@ -92,14 +93,8 @@ class NodalConditions:
     def transposed(self, weights: np.ndarray) -> list[tuple[DirichletData, np.ndarray]]:
         """For each condition, the derivative of `weights`·`values()` by its own values."""
         weights = weights.copy()
-        if self.enclosed:
-            areas, values = self._areas(self.shape), self.values()
-            fluxes, squares = abs((areas * values).sum(axis=1)), (areas**2).sum(axis=1)
-            shares = fluxes / np.where(squares > 0, squares, 1) * (areas * weights).sum(axis=1)
-            gross, pull, sweep = total(
-                self.comm, np.array([fluxes.sum(), shares.sum(), np.sqrt(squares * (values**2).sum(axis=1)).sum()])
-            )
-            weights -= pull / gross * areas if gross > 1e-10 * sweep else 0
+        if self.balance.closed:
+            self.balance.transposed(weights, self.values(), self.shape)
         if self._completion is not None:
             weights = np.einsum("nji,nj->ni", self._completion, weights)
         parts = []
@@ -129,8 +124,8 @@ class NodalConditions:
 
     def values(self) -> np.ndarray:
         """The present data, which stay one object until they change. Where two conditions meet, the later one wins."""
-        areas = self._areas(self.shape) if self.enclosed else None
-        return self._values(areas, *[data.evaluation() for data in self.data])[0]
+        shape = self.shape if self.balance.closed else None
+        return self._values(shape, *[data.evaluation() for data in self.data])[0]
 
     @property
     def last_evaluations(self) -> tuple[Evaluation, ...]:
@@ -139,7 +134,7 @@ class NodalConditions:
 
     @derived
     @no_annotations
-    def _values(self, areas: np.ndarray | None, *parts: Evaluation) -> tuple[np.ndarray, tuple[Evaluation, ...]]:
+    def _values(self, shape: np.ndarray | None, *parts: Evaluation) -> tuple[np.ndarray, tuple[Evaluation, ...]]:
         values = np.zeros(self.fixed.shape)
         for part, slots in zip(parts, self._slots, strict=True):
             values[slots] = part.values
@@ -149,43 +144,6 @@ class NodalConditions:
             raise InputError(f"The Dirichlet data are not finite at {point_text(place)}.")
         if self._completion is not None:
             values = np.einsum("nij,nj->ni", self._completion, values)
-        if areas is not None:
-            self._balance(values, areas)
+        if self.balance.closed:
+            self.balance(values, shape)
         return values, parts
-
-    def _balance(self, values: np.ndarray, areas: np.ndarray) -> None:
-        """Remove the net flux that interpolation leaves in balanced data, by scaling the flow through each node."""
-        fluxes = (areas * values).sum(axis=1)
-        squares = (areas**2).sum(axis=1)
-        sweep = np.sqrt(squares * (values**2).sum(axis=1)).sum()
-        net, gross, sweep = total(self.comm, np.array([fluxes.sum(), abs(fluxes).sum(), sweep]))
-        correction = float(net / gross) if gross > 1e-10 * sweep else 0.0
-        if abs(correction) > REFUSED_IMBALANCE:
-            self._refuse_net_flux(gross)
-        if abs(correction) > ANNOUNCED_CORRECTION and not self._announced:
-            self._announced = True
-            warnings.warn(
-                f"At the nodes, the boundary data of this closed domain leave a net inflow of {-net:.3g}. The flow "
-                f"through the boundary was changed by {abs(correction):.2%} to balance it.",
-                stacklevel=2,
-            )
-        if gross > 0:
-            values -= (net / gross * abs(fluxes) / np.where(squares > 0, squares, 1))[:, None] * areas
-
-    def _refuse_net_flux(self, gross: float) -> None:
-        """Judge the data as written: their values at shared corners are an accident of the mesh."""
-        mesh = self.space.mesh()
-        velocity = [0.0] * self.space.value_size
-        for data, inside in zip(self.data, self._facets, strict=True):
-            for i in data.components:
-                velocity[i] = fd.conditional(inside > 0.5, data.component(i), velocity[i])
-        flux = fd.assemble(fd.dot(fd.as_vector(velocity), fd.FacetNormal(mesh)) * surface(mesh, 19))
-        if abs(flux) > REFUSED_IMBALANCE * gross:
-            raise InputError(
-                f"The domain is closed, but its boundary data give a net {'outflow' if flux > 0 else 'inflow'}: "
-                f"the flux is {abs(flux):.6g}. Balance the data, or leave an outlet without a condition."
-            )
-
-    @cached_property
-    def _facets(self) -> list[Any]:
-        return [on_facets(self.space.mesh(), data.markers) for data in self.data]

@@ -21,7 +21,7 @@ class SlipWalls:
         if has_inner_facets(mesh, where):
             raise InputError(
                 "A slip wall must lie on the outer boundary, since the two sides of a line inside the mesh share one "
-                "velocity. Give the wall a thickness, or slit the mesh along it."
+                "velocity. Cut the mesh along it with pm.slit_mesh."
             )
         n = fd.FacetNormal(mesh)
         # Exact for these integrands, so that the wall lets no mass through.
@@ -41,11 +41,10 @@ class SlipWalls:
         # The normals that meet at a node spread over one axis on a smooth wall, and over more at an edge or corner.
         kept = abs(sizes) > limit[self.nodes, None] * sizes[:, -1:]
         kept[:, -1] = True
-        smooth = kept.sum(axis=1) == 1
-        lengths = np.linalg.norm(normals[smooth], axis=1, keepdims=True)
-        if anywhere(mesh.comm, (lengths == 0).any()):
-            raise InputError("A slip wall turns back on itself at a node. Lower its corner_angle.")
-        axes[smooth, :, -1] = normals[smooth] / lengths
+        # At the tip of a baffle the normals cancel, and their common axis stays.
+        lengths, areas = np.linalg.norm(normals, axis=1), fd.assemble(on_wall * w[0] * ds).dat.data_ro[self.nodes, 0]
+        smooth = (kept.sum(axis=1) == 1) & (lengths > 1e-6 * areas)
+        axes[smooth, :, -1] = normals[smooth] / lengths[smooth, None]
         self.projectors = np.einsum("nia,na,nja->nij", axes, kept, axes)
         bent = (abs(sizes) > 1e-10 * sizes[:, -1:]) & ~kept
         self.curved = anywhere(mesh.comm, bent.any())

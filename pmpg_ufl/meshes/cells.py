@@ -77,9 +77,20 @@ def scalar_space(V: Any) -> Any:
     return fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0])
 
 
+def flux_degree(V: Any) -> int:
+    """The degree of a rule that is exact for a flux on `V`, on curved facets too."""
+    return degree_of(V) + V.value_size * degree_of(V.mesh().coordinates)
+
+
 def flux_surface(V: Any) -> Any:
-    """The measure of the whole boundary, with a rule that is exact for a flux on `V`, on curved facets too."""
-    return surface(V.mesh(), degree_of(V) + V.value_size * degree_of(V.mesh().coordinates))
+    """The measure of the whole boundary, with that rule."""
+    return surface(V.mesh(), flux_degree(V))
+
+
+def over_faces(mesh: fd.MeshGeometry, density: Any, degree: int, inner: bool) -> ufl.Form:
+    """The integral over the boundary and, if `inner`, over both faces of the facets inside the mesh."""
+    outer = density * surface(mesh, degree)
+    return outer + 2 * fd.avg(density) * inner_surface(mesh, degree) if inner else outer
 
 
 def inner_surface(mesh: fd.MeshGeometry, degree: int) -> Any:

@@ -4,29 +4,39 @@ from typing import Any
 
 import numpy as np
 
-from ..support.parallel import gathered
-from .cells import cell_nodes
-from .geometry import cell_map, point_tree
-from .reference import node_grid, reference_nodes
+from ..support.parallel import gathered, total
+from .geometry import cell_map, facet_normals, point_tree
+from .markers import Markers
+from .parts import facet_nodes, facets_on, split_numbers
+from .reference import reference_nodes
 
 
-def boundary_chains(V: Any, nodes: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-    """Each connected run of `nodes`, as rows of position and `columns`, on every rank. A loop repeats its start."""
-    mesh, grid, cells = V.mesh(), node_grid(V), cell_nodes(V)
-    cells_at_wall = np.isin(cells, nodes).any(axis=1)
-    positions, cells = cell_map(mesh, reference_nodes(V))[0][cells_at_wall], cells[cells_at_wall]
-    sides = [grid[0], grid[-1], grid[:, 0], grid[:, -1]]
-    mine = [
-        np.dstack([positions[:, side], columns[cells[:, side]]])[np.isin(cells[:, side], nodes).all(axis=1)]
-        for side in sides
-    ]
-    edges = gathered(mesh.comm, np.concatenate(mine))
-    ends = edges[:, [0, -1], :2].reshape(-1, 2)
-    tolerance = 1e-6 * np.linalg.norm(ends[::2] - ends[1::2], axis=1).min()
-    # End 2e is the start of edge e and 2e + 1 its finish; `joined` pairs the ends that meet.
+def boundary_chains(V: Any, where: Markers, columns: np.ndarray, addends: np.ndarray | None = None) -> list[np.ndarray]:
+    """Each connected run of nodes on these markers, on every rank. A wall inside the mesh has one along each face.
+
+    A row holds the position, the `columns` (cell, node, column), and the `addends` summed over the face's cells.
+    A loop repeats its start.
+    """
+    mesh, local, chosen = V.mesh(), facet_nodes(V), facets_on(V.mesh(), where)
+    addends = columns[..., :0] if addends is None else addends
+    numbers, positions = split_numbers(V, chosen)[0], cell_map(mesh, reference_nodes(V))[0]
+    edges = gathered(mesh.comm, np.dstack([positions, columns, addends])[:, local][chosen])
+    normals = gathered(mesh.comm, facet_normals(mesh)[chosen])
+    on_wall = np.isin(numbers, names := gathered(mesh.comm, numbers[:, local][chosen]))
+    distinct, names = np.unique(names, return_inverse=True)
+    sums = np.zeros((len(distinct), addends.shape[2]))
+    np.add.at(sums, np.searchsorted(distinct, numbers[on_wall]), addends[on_wall])
+    edges[..., 2 + columns.shape[2] :] = total(mesh.comm, sums)[names]
+
+    # End 2e is the start of edge e and 2e + 1 its finish; `joined` pairs the ends that meet, but not across a seam.
+    ends, names = edges[:, [0, -1], :2].reshape(-1, 2), names[:, [0, -1]].ravel()
+    steps = ends[np.arange(len(ends)) ^ 1] - ends
+    tolerance = 1e-6 * np.linalg.norm(steps, axis=1).min()
     pairs = point_tree(ends).query_pairs(tolerance, output_type="ndarray")
+    pairs = pairs[names[pairs[:, 0]] == names[pairs[:, 1]]]
     joined = dict(zip(pairs.ravel(), pairs[:, ::-1].ravel(), strict=True))
-    order = np.lexsort((ends[:, 1], np.round(ends[:, 0] / tolerance), np.isin(np.arange(len(ends)), pairs)))
+    fluid_on_right = (steps * normals.repeat(2, axis=0)[:, ::-1] * [1, -1]).sum(axis=1) > 0
+    order = np.lexsort((fluid_on_right, *np.round(ends.T[::-1] / tolerance), np.isin(np.arange(len(ends)), pairs)))
     lines, seen = [], set()
     for end in order:
         rows: list[np.ndarray] = []
@@ -36,7 +46,7 @@ def boundary_chains(V: Any, nodes: np.ndarray, columns: np.ndarray) -> list[np.n
             end = joined.get(end ^ 1)
         if rows:
             line = np.concatenate(rows)
-            x, y = line[:, :2].T
-            anticlockwise = end is not None and (x[:-1] * y[1:] - x[1:] * y[:-1]).sum() > 0
+            x, y = (line[:, :2] - line[0, :2]).T
+            anticlockwise = end is not None and (x[:-1] * y[1:] - x[1:] * y[:-1]).sum() > 1e-9 * (x @ x + y @ y)
             lines.append(line[::-1] if anticlockwise else line)
     return lines

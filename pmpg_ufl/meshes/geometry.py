@@ -49,6 +49,14 @@ def shortest_edge(mesh: fd.MeshGeometry) -> float:
     return smallest(mesh.comm, np.concatenate(edges))
 
 
+def aspect_ratios(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Each cell's width along each of its axes, over its least width."""
+    jacobians = cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[1][:, 0]
+    widths = 1 / np.linalg.norm(np.linalg.inv(jacobians), axis=2)
+    # Rounded, so that a grid whose ratio lies on a threshold is treated alike in all its cells.
+    return (widths / widths.min(axis=1, keepdims=True)).round(6)
+
+
 def skew(mesh: fd.MeshGeometry) -> float:
     """How far the worst cell is from a parallelogram, as the relative change of its Jacobian."""
     jacobians = cell_map(mesh, lattice((0, 1), mesh.topological_dimension))[1]
@@ -107,14 +115,20 @@ def facet_middles(V: Any) -> tuple[list[tuple[int, int]], np.ndarray]:
     return sides, cell_nodes(V)[:, [node_grid(V).take(-side, axis)[(1,) * (dim - 1)] for axis, side in sides]]
 
 
-def _folded(mesh: fd.MeshGeometry) -> np.ndarray:
-    """Which cells lie on the same side of a facet as their neighbour does."""
+def facet_normals(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The outward unit normal (cell, facet, x) at those middles."""
     dim = mesh.topological_dimension
-    sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2))
-    sides, middles = facet_middles(sums.function_space())
+    sides = [(axis, side) for axis in range(dim) for side in (0, 1)]
     inverses = np.linalg.inv(cell_map(mesh, np.array([np.insert([0.5] * (dim - 1), a, s) for a, s in sides]))[1])
     normals = np.stack([(2 * side - 1) * inverses[:, i, axis] for i, (axis, side) in enumerate(sides)], axis=1)
-    np.add.at(sums.dat.data_with_halos, middles, normals / np.linalg.norm(normals, axis=2, keepdims=True))
+    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+
+
+def _folded(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Which cells lie on the same side of a facet as their neighbour does."""
+    sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2))
+    middles = facet_middles(sums.function_space())[1]
+    np.add.at(sums.dat.data_with_halos, middles, facet_normals(mesh))
     add_up_halos(sums)
     return (np.linalg.norm(sums.dat.data_ro_with_halos[middles], axis=2) > 1.9).any(axis=1)
 

@@ -122,3 +122,10 @@ def on_facets(mesh: fd.MeshGeometry, where: Iterable[Any]) -> ufl.core.expr.Expr
     if where := tuple(where):
         flag.dat.data_with_halos[nodes_on(flag.function_space(), where)] = 1
     return fd.conditional(abs(flag - 1) < 1e-9, 1.0, 0.0)
+
+
+def regions(mesh: fd.MeshGeometry) -> list[int]:
+    """The markers that cells have, on any rank."""
+    plex = mesh.topology_dm
+    mine = plex.getLabelIdIS("Cell Sets").indices.tolist() if plex.hasLabel("Cell Sets") else []
+    return sorted({tag for tags in mesh.comm.allgather(mine) for tag in tags})

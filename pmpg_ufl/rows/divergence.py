@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,12 +12,14 @@ from firedrake.petsc import PETSc
 from ..boundaries.nodal import NodalConditions
 from ..forms.constraints import Constraint, GaussPoints, TaylorHood
 from ..meshes.cells import cell_count
+from ..meshes.parts import Parts
 from ..support.derived import derived, latest
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, kept_matrix
-from ..support.parallel import largest, total
+from ..support.parallel import total
 from ..support.sparse import Product, local_matrix, squared, submatrix_rows
 from .moments import Moments
+from .recovery import Recovery
 from .release import ReleasedCells, ReleaseSearch
 
 
@@ -28,8 +31,8 @@ class Divergence:
         self.conditions, self.constraint, self.space = conditions, constraint, constraint.space(V)
         if isinstance(constraint, TaylorHood) and conditions.inner_walls:
             warnings.warn(
-                "Taylor–Hood's pressure cannot jump across a wall inside the mesh, so fluid leaks through it. The "
-                "default constraint has no such leak.",
+                "Taylor–Hood's pressure cannot jump across a wall inside the mesh, so fluid leaks through it. Cut "
+                "the mesh along it with pm.slit_mesh, or use the default constraint.",
                 stacklevel=2,
             )
         q = fd.TestFunction(self.space)
@@ -38,8 +41,13 @@ class Divergence:
         matrix, weights = self._unreleased(conditions.shape)
         push = Product(matrix, transpose=True)(np.ones_like(weights)).reshape(conditions.free.shape).copy()
         conditions.zero_constrained(push)
-        #: Whether a uniform pressure has no effect, as in a closed domain.
-        self.floating = largest(conditions.comm, abs(push)) < 1e-9 * matrix.norm(PETSc.NormType.INFINITY)
+        threshold = 1e-9 * matrix.norm(PETSc.NormType.INFINITY)
+        # A continuous pressure joins the two sides of a wall.
+        self.parts = conditions.parts if constraint.pointwise else Parts(V.mesh())
+        pushes = total(conditions.comm, self.parts.indicators(V) @ (abs(push).max(axis=1) > threshold))
+        #: The parts in which a uniform pressure has no effect, because they are closed.
+        self.closed = np.flatnonzero(pushes == 0)
+        self.floating = self.parts.indicators(self.space, self.closed)
         self.moments = Moments(self.space) if isinstance(constraint, GaussPoints) else None
         self._search = None if self.moments is None else ReleaseSearch(conditions, self.moments)
         self._none = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
@@ -53,6 +61,10 @@ class Divergence:
         """The rows with a checkpoint's releases, and any more that these conditions need."""
         matrix, weights = self._unreleased(self.conditions.shape)
         return self._rows(matrix, weights, self._search.completed(matrix, reasons) if self._search else self._none)
+
+    @cached_property
+    def recovery(self) -> Recovery:
+        return Recovery(self.conditions.space, self.constraint.pressure_space(self.conditions.space))
 
     @property
     def latest(self) -> "Rows":
@@ -72,8 +84,23 @@ class Divergence:
     def _enforced(self, released: ReleasedCells) -> PETSc.Mat:
         """The projection that takes the released moments out of the rows."""
         assert self.moments is not None
-        mixed = self.moments.in_cells(self.moments.mixed_part, released.cells)
-        return local_matrix(self.conditions.comm, scipy.sparse.eye_array(mixed.shape[0]) - mixed)
+        part = self.moments.in_cells(released.parts, released.cells)
+        return local_matrix(self.conditions.comm, scipy.sparse.eye_array(part.shape[0]) - part)
+
+
+class Means:
+    """Takes its mean, by these `weights`, out of each part that one of the `indicators` marks."""
+
+    def __init__(self, comm: Any, indicators: np.ndarray, weights: np.ndarray) -> None:
+        self._comm, self._indicators = comm, indicators
+        self._means = indicators * weights / total(comm, indicators @ weights)[:, None]
+
+    def remove(self, values: np.ndarray) -> None:
+        if len(self._means):
+            values -= total(self._comm, self._means.dot(values)).dot(self._indicators)
+
+    def remove_transposed(self, weights: np.ndarray) -> None:
+        weights -= total(self._comm, self._indicators @ weights) @ self._means
 
 
 class Rows:
@@ -81,9 +108,11 @@ class Rows:
 
     def __init__(self, source: Divergence, matrix: PETSc.Mat, weights: np.ndarray, released: ReleasedCells) -> None:
         self.matrix, self.weights, self.released = matrix, weights, released
-        self.space, self.moments, self.floating = source.space, source.moments, source.floating
+        self._source, self.space, self.moments = source, source.space, source.moments
+        #: For each closed part, 1 at its multipliers.
+        self.floating = source.floating
         self._conditions, self._constraint, self.comm = source.conditions, source.constraint, source.conditions.comm
-        self.volume = total(self.comm, weights.sum())
+        self.volume, self.means = total(self.comm, weights.sum()), Means(self.comm, self.floating, weights)
         #: C u and Cᵀ p.
         self.divergence, self.gradient = Product(matrix), Product(matrix, transpose=True)
 
@@ -106,24 +135,28 @@ class Rows:
         """The local block that keeps the multipliers of released moments at zero."""
         if self.moments is None:
             return scipy.sparse.csr_array((len(self.weights),) * 2)
-        return self.moments.in_cells(self.moments.lock, self.released.cells)
+        return self.moments.in_cells(self.released.locks, self.released.cells)
+
+    @cached_property
+    def _released_nodes(self) -> np.ndarray:
+        assert self.moments is not None
+        return self.moments.cells[self.released.cells, None]
 
     def remove_released(self, p: np.ndarray) -> None:
         """Remove, in place, the multipliers of the released moments."""
         if self.moments is not None and len(self.released.cells):
-            self.moments.remove_mixed(p, self.released.cells)
+            p[self._released_nodes] -= p[self._released_nodes] @ self.released.parts
 
     def normalise(self, p: np.ndarray) -> None:
         """Remove, in place, the parts of the multipliers that no row determines."""
         self.remove_released(p)
-        if self.floating:
-            p -= total(self.comm, self.weights @ p) / self.volume
+        self.means.remove(p)
 
     def pressure(self, multipliers: np.ndarray) -> fd.Function:
         """The multipliers as a field, without the chequered pattern that a jump in the data spreads through them."""
         field = function_of(self.space, multipliers)
         if self.moments is not None and self.released.at_jump:
-            self.moments.remove_mixed(field.dat.data, slice(None))
+            field.dat.data[self.moments.cells] -= multipliers[self.moments.cells] @ self.moments.mixed_part
             self.normalise(field.dat.data)
         pressure = self._constraint.pressure(self._conditions.space, field)
         pressure.rename("pressure")
@@ -132,9 +165,32 @@ class Rows:
     def pressure_transposed(self, weights: np.ndarray) -> np.ndarray:
         """The transpose of `normalise` followed by `pressure`."""
         weights = weights.copy()
-        if self.floating:
-            weights -= total(self.comm, weights.sum()) / self.volume * self.weights
+        self.means.remove_transposed(weights)
         if self.moments is not None:
-            nodes = self.moments.cells[slice(None) if self.released.at_jump else self.released.cells]
-            weights[nodes] -= weights[nodes] @ self.moments.mixed_part.T
+            weights[self._released_nodes] -= weights[self._released_nodes] @ self.released.parts.swapaxes(1, 2)
+            if self.released.at_jump:
+                weights[self.moments.cells] -= weights[self.moments.cells] @ self.moments.mixed_part.T
         return weights
+
+    def smoothed(self, pressure: fd.Function) -> fd.Function:
+        """A continuous field with the same space and means. The mesh must have the shape that these rows have."""
+        if not self._constraint.pointwise:
+            return pressure
+        values = pressure.dat.data_ro
+        change = self._source.recovery(values, self.weights) - values
+        self._pressure_means.remove(change)
+        return function_of(pressure.function_space(), values + change, "pressure")
+
+    def smoothed_transposed(self, weights: np.ndarray) -> np.ndarray:
+        if not self._constraint.pointwise:
+            return weights
+        self._pressure_means.remove_transposed(by_change := weights.copy())
+        return weights - by_change + self._source.recovery.transposed(by_change, self.weights)
+
+    @cached_property
+    def _pressure_means(self) -> Means:
+        V, source = self._conditions.space, self._source
+        if (Q := self._constraint.pressure_space(V)) == self.space:
+            return self.means
+        weights = fd.assemble(GaussPoints().integral(V, fd.TestFunction(Q), 1)).dat.data_ro
+        return Means(self.comm, source.parts.indicators(Q, source.closed), weights)

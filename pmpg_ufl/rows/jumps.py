@@ -11,7 +11,7 @@ from ..meshes.geometry import node_positions
 from ..meshes.markers import everywhere, nodes_on
 from ..meshes.reference import node_grid
 from ..support.internals import add_up_halos
-from ..support.parallel import anywhere, top_speed
+from ..support.parallel import top_speed
 
 
 class BoundaryLines:
@@ -20,8 +20,8 @@ class BoundaryLines:
     def __init__(self, conditions: NodalConditions) -> None:
         V, self._conditions = conditions.space, conditions
         dim, cells = V.value_size, cell_nodes(V)
-        self._field, self._sums = fd.Function(V), fd.Function(fd.FunctionSpace(V.mesh(), "Q", degree_of(V)))
-        fixed = self._with_halos(conditions.fixed).astype(bool)
+        self._sums = fd.Function(fd.FunctionSpace(V.mesh(), "Q", degree_of(V)))
+        fixed = self._conditions.with_halos(conditions.fixed).astype(bool)
         positions = node_positions(V)
         found = []
         closed_facets = np.zeros(len(cells), int)
@@ -42,13 +42,8 @@ class BoundaryLines:
         # Where an inner wall meets another, the data on one side of it say nothing of those on the other.
         self._goes_on = self._summed(self._shares * np.ones(self._lines.shape)) < 2.5
         self.in_corner = closed_facets > 1
-        self.has_open_facet = anywhere(
-            conditions.comm, not np.isin(outer[outer < V.node_set.size], conditions.nodes).all()
-        )
-
-    def _with_halos(self, values: np.ndarray) -> np.ndarray:
-        self._field.dat.data[self._conditions.nodes] = values
-        return self._field.dat.data_ro_with_halos
+        held = self._conditions.with_halos(np.ones(conditions.fixed.shape))[:, 0] > 0
+        self.has_open_facet = np.isin(cells, outer[~held[outer]]).any(axis=1)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         """At each line's nodes, the sum of these values over all the lines that share the node."""
@@ -60,7 +55,7 @@ class BoundaryLines:
 
     def cells_at_jumps(self, values: np.ndarray) -> np.ndarray:
         """Cells where the tangential data change far more between two nodes than on either side of them."""
-        steps = np.diff(self._with_halos(values)[self._lines], axis=1)
+        steps = np.diff(self._conditions.with_halos(values)[self._lines], axis=1)
         sizes = np.linalg.norm(steps, axis=2)
         own = np.zeros(self._lines.shape)
         own[:, :-1] += sizes

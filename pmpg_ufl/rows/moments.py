@@ -28,11 +28,24 @@ class Moments:
         orders = np.array(list(itertools.product(range(degree), repeat=dim)))
         modes = np.prod([line[:, axis, orders[:, axis]] for axis in range(dim)], axis=0).T
         self.modes = modes / np.linalg.norm(modes, axis=1, keepdims=True)
-        self.mixed = (orders == degree - 1).sum(axis=1) > 1
-        dual = np.linalg.inv(self.modes)[:, self.mixed]
-        #: Picks the mixed moments out of a cell's rows; its transpose picks the mixed modes out of its pressure.
-        self.mixed_part = dual @ self.modes[self.mixed]
-        self.lock = dual @ np.linalg.pinv(dual)
+        self._highest = orders == degree - 1
+        self.mixed = self._highest.sum(axis=1) > 1
+        self.mixed_part = self._projections(np.zeros(dim, bool))[0]
+
+    def _projections(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chosen = self.mixed | self._highest[:, axes].any(axis=1)
+        dual = np.linalg.inv(self.modes)[:, chosen]
+        return dual @ self.modes[chosen], dual @ np.linalg.pinv(dual)
+
+    def projections(self, axes: np.ndarray) -> np.ndarray:
+        """Two blocks for each cell, on its mixed moments and its highest ones along `axes` (cell, axis).
+
+        The first picks those moments out of the cell's rows, and its transpose picks their modes out of its pressure.
+        The second is symmetric, and picks the same rows.
+        """
+        kinds, kind_of = np.unique(axes, axis=0, return_inverse=True)
+        blocks = np.reshape([self._projections(kind) for kind in kinds], (-1, 2, *self.modes.shape))
+        return blocks[kind_of.ravel()].swapaxes(0, 1)
 
     def of_every_cell(self, chosen: Any) -> scipy.sparse.csr_array:
         """The map from the owned rows to the `chosen` moments, cell after cell."""
@@ -41,9 +54,5 @@ class Moments:
         return scatter_blocks(modes, numbers, self.cells, (numbers.size, self._size))
 
     def in_cells(self, block: np.ndarray, chosen: np.ndarray) -> scipy.sparse.csr_array:
-        """A matrix on the owned rows, with `block` in the `chosen` cells."""
+        """A matrix on the owned rows, with `block`, or one block each, in the `chosen` cells."""
         return scatter_blocks(block, self.cells[chosen], self.cells[chosen], (self._size,) * 2)
-
-    def remove_mixed(self, p: np.ndarray, chosen: Any) -> None:
-        nodes = self.cells[chosen]
-        p[nodes] -= p[nodes] @ self.mixed_part

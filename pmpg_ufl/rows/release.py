@@ -6,38 +6,44 @@ boundary term, so the data fix their sum, and a jump in the data acts as a sourc
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..boundaries.nodal import NodalConditions
-from ..meshes.geometry import cell_centres, skew, with_neighbours
+from ..meshes.geometry import aspect_ratios, cell_centres, skew, with_neighbours
 from ..support.derived import derived, same_or_new
-from ..support.parallel import anywhere, total
+from ..support.parallel import anywhere, largest, total
 from ..support.sparse import Product, local_matrix, squared, submatrix_rows, vector
 from .jumps import BoundaryLines
 from .moments import Moments
+from .thin import ThinRows
 from .weak_modes import anchor_cells, signs_along_edges, weakest_mode
 
-JUMP, DEPENDENT = 1, 2
-REASONS = {JUMP: "the boundary data jump", DEPENDENT: "the rows are dependent"}
+# A cell may end a thin row beside having one of the other two reasons.
+JUMP, DEPENDENT, THIN = 1, 2, 4
+REASONS = {JUMP: "the boundary data jump", DEPENDENT: "the rows are dependent", THIN: "a row of thin cells ends"}
 
 
 @dataclass(frozen=True)
 class Release:
-    """A cell in which the highest mixed moment of div v is left free. Its mass balance still holds."""
+    """A cell in which some of the highest moments of div v are left free. Its mass balance still holds."""
 
     centre: tuple[float, ...]
     reason: str
 
 
 class ReleasedCells:
-    """`reasons` holds, for each owned cell, 0 or why it is released. `report` lists those of all ranks."""
+    """`reasons` holds, for each owned cell, 0 or why it is released. `report` lists those of all ranks.
 
-    def __init__(self, conditions: NodalConditions, reasons: np.ndarray) -> None:
-        self.reasons, self.cells = reasons, np.flatnonzero(reasons)
+    `parts` and `locks` are the `Moments.projections` of the released `cells`.
+    """
+
+    def __init__(self, conditions: NodalConditions, reasons: np.ndarray, projections: Any = ((), ())) -> None:
+        self.reasons, self.cells, (self.parts, self.locks) = reasons, np.flatnonzero(reasons), projections
         pairs = zip(cell_centres(conditions.space.mesh())[self.cells].tolist(), reasons[self.cells], strict=True)
-        mine = [Release(tuple(centre), REASONS[reason]) for centre, reason in pairs]
+        mine = [Release(tuple(centre), REASONS[reason % THIN or THIN]) for centre, reason in pairs]
         self.report = sorted(itertools.chain(*conditions.comm.allgather(mine)), key=lambda release: release.centre)
         self.at_jump = any(release.reason == REASONS[JUMP] for release in self.report)
 
@@ -48,7 +54,7 @@ class ReleaseSearch:
     def __init__(self, conditions: NodalConditions, moments: Moments) -> None:
         self._conditions, self._moments, self._lines = conditions, moments, BoundaryLines(conditions)
         self._mesh, self._comm = conditions.space.mesh(), conditions.comm
-        self._profile = np.zeros(conditions.fixed.shape)
+        self._thin, self._profile = ThinRows(conditions), np.zeros(conditions.fixed.shape)
         self._seeds: np.ndarray | None = None
         self._reasons: np.ndarray | None = None
 
@@ -57,12 +63,13 @@ class ReleaseSearch:
 
         A jump stays released for the rest of a run, so that data which pass through zero cost no factorisation.
         """
-        jumps = self._jumps(self._reference_profile(values))
-        if earlier is not None and self._covers(earlier, jumps):
+        demanded = self._demanded(self._reference_profile(values))
+        if earlier is not None and self._covers(earlier, demanded):
             return earlier
-        seeds = np.zeros(len(self._moments.cells), int) if earlier is None else JUMP * (earlier.reasons == JUMP)
-        # The singular pressure leaves some of the mode beside a jump, and only parallelograms ignore it.
-        seeds[with_neighbours(self._mesh, jumps) if skew(self._mesh) > 0.01 else jumps] = JUMP
+        seeds = demanded.copy() if earlier is None else demanded | (earlier.reasons & ~DEPENDENT)
+        if skew(self._mesh) > 0.01:
+            # The singular pressure leaves some of the mode beside a jump, and only parallelograms ignore it.
+            seeds[with_neighbours(self._mesh, np.flatnonzero(demanded & JUMP))] |= JUMP
         return self.completed(rows, seeds)
 
     def completed(self, rows: PETSc.Mat, reasons: np.ndarray) -> ReleasedCells:
@@ -73,7 +80,8 @@ class ReleaseSearch:
 
     @derived
     def _released(self, reasons: np.ndarray) -> ReleasedCells:
-        return ReleasedCells(self._conditions, reasons)
+        axes = self._thin.ends & (reasons[:, None] >= THIN)
+        return ReleasedCells(self._conditions, reasons, self._moments.projections(axes[reasons > 0]))
 
     @derived
     def _reference_profile(self, values: np.ndarray) -> np.ndarray:
@@ -85,24 +93,31 @@ class ReleaseSearch:
         return self._profile
 
     @derived
-    def _jumps(self, values: np.ndarray) -> np.ndarray:
-        return self._lines.cells_at_jumps(values)
+    def _demanded(self, values: np.ndarray) -> np.ndarray:
+        """The reasons that these data give."""
+        reasons, jumps = np.zeros(len(self._moments.cells), int), self._lines.cells_at_jumps(values)
+        reasons[jumps] = JUMP
+        reasons[self._thin.cells(values, jumps)] |= THIN
+        return reasons
 
     @derived
-    def _covers(self, released: ReleasedCells, jumps: np.ndarray) -> bool:
-        return not anywhere(self._comm, (released.reasons[jumps] != JUMP).any())
+    def _covers(self, released: ReleasedCells, demanded: np.ndarray) -> bool:
+        return not anywhere(self._comm, (demanded & ~released.reasons).any())
 
     @derived
     def _with_dependent(self, matrix: PETSc.Mat, seeds: np.ndarray) -> np.ndarray:
         """Release cells while some mode is weaker than releasing one cell would leave it."""
         comm, moments, free = self._comm, self._moments, self._conditions.free
         reasons, dim = seeds.copy(), free.shape[1]
-        # In the plane there is one such mode, and an open facet or a released cell already anchors it.
-        if dim == 2 and (self._lines.has_open_facet or anywhere(comm, reasons.any())):
+        # In the plane each part has one such mode, and an open facet or a released cell already anchors it.
+        parts = self._conditions.parts
+        anchored = np.bincount(parts.labels, (reasons > 0) | self._lines.has_open_facet, parts.count)
+        if dim == 2 and total(comm, anchored).all():
             return reasons
         if dim == 3:
             # Each layer of a block has its own modes; the cells along the block's edges anchor them all.
-            reasons[self._lines.in_corner & (reasons == 0)] = DEPENDENT
+            # A mode is strongest in the thinnest cells, which would pay for any mismatch between two of its anchors.
+            reasons[self._thin.with_stacks(self._lines.in_corner) & (reasons == 0)] = DEPENDENT
         # Cell means are left out: they are independent but for the uniform pressure, which `floating` covers.
         # In 3D every layer that is still loose shows in the highest moment, which is cheap to search.
         chosen = slice(1 if dim == 2 else -1, None)
@@ -119,7 +134,8 @@ class ReleaseSearch:
         comm, cells, dim = self._comm, len(reasons), self._mesh.geometric_dimension
         lengths = np.sqrt(Product(squared(rows))(np.ones(rows.local_size[1])))
         rows.diagonalScale(L=vector(comm, 1 / np.where(lengths > 0, lengths, 1)))
-        threshold = 0.01 / total(comm, cells) ** (2 - 2 / dim)
+        # A row of thin cells has weak modes of its own, which do no harm unless `ThinRows` says so.
+        threshold = min(0.01 / total(comm, cells) ** (2 - 2 / dim), 0.1 / largest(comm, aspect_ratios(self._mesh)) ** 2)
         for _ in range(64):
             active = np.flatnonzero(~((reasons > 0)[:, None] & mixed))
             mode = weakest_mode(submatrix_rows(rows, active), threshold, factored=dim == 3)

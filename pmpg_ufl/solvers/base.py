@@ -184,9 +184,9 @@ class FlowSolver:
         """Whether the problem's parts, `u` and `t` are as the last solve or `restore` left them."""
         return self._standing_run(self._problem.formulation()) is not None
 
-    def pressure(self) -> fd.Function:
+    def pressure(self, smooth: bool = True) -> fd.Function:
         """`result.pressure`: the pressure over the density, as a new `Function`."""
-        return self.result.pressure()
+        return self.result.pressure(smooth)
 
     def force(self, boundary: Boundary) -> np.ndarray:
         """`result.force`: the force of the fluid on a boundary, over the density."""

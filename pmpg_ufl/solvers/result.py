@@ -88,12 +88,20 @@ class Result:
             return fd.Function(self.flow.space, name="velocity").assign(self._block().outputs[0])
         return function_of(self.flow.space, self.run.states[0].u, "velocity")
 
-    def pressure(self) -> fd.Function:
-        """The pressure, as a new `Function`. In a closed domain its mean is zero."""
+    def pressure(self, smooth: bool = True) -> fd.Function:
+        """The pressure, as a new `Function`. In a closed domain its mean is zero.
+
+        Parameters
+        ----------
+        smooth
+            Whether it is continuous, except across tagged lines inside the mesh. Otherwise it is each cell's own
+            multipliers, which can jump anywhere, and make a sawtooth along thin cells.
+        """
         if annotate_tape():
-            return taped_pressure(self._block())
+            return taped_pressure(self._block(), self.run.rows if smooth else None)
         with self._coefficients():
-            return self.flow.whole_pressure(self._reduced_pressure())
+            pressure = self.flow.whole_pressure(self._reduced_pressure())
+            return self.run.rows.smoothed(pressure) if smooth else pressure
 
     @untapeable
     def acceleration(self) -> fd.Function | None:
@@ -230,7 +238,7 @@ class Result:
             if where not in self.loads:
                 self.loads[where] = BoundaryLoad(self.flow, where)
             load = self.loads[where]
-            return load, load(np.asarray(state.reactions), self._reduced_pressure, state.shift)
+            return load, load(np.asarray(state.reactions), self._reduced_pressure, self.run.rows, state.shift)
 
     def _moments(self, load: BoundaryLoad, forces: np.ndarray, levers: np.ndarray, more_fixed: Fixed) -> Any:
         """The sums of the forces, weighted with `levers` (..., node, axis)."""
@@ -238,7 +246,7 @@ class Result:
         if not annotate_tape():
             return total(comm, np.tensordot(levers, forces))
         return linear_values(
-            taped_forces(self._block(), load, forces, more_fixed),
+            taped_forces(self._block(), load, self.run.rows, forces, more_fixed),
             lambda field: np.asarray(total(comm, np.tensordot(levers, field.dat.data_ro[load.nodes]))),
             lambda weights: function_of(dual, np.tensordot(weights, levers, weights.ndim), nodes=load.nodes),
         )

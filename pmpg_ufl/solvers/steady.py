@@ -186,8 +186,8 @@ class SteadySolver(FlowSolver):
         """
         run = self._fresh_run(newton := self._present_system())
         rows, values, q = run.rows, z.dat.data_ro.copy(), np.zeros_like(run.rows.weights)
-        net, gross = (total(self.comm, part(rows.divergence(values)).sum()) for part in (np.positive, np.abs))
-        if newton.flow.conditions.enclosed and abs(net) > 1e-9 * gross:
+        net, gross = (total(self.comm, rows.floating @ part(rows.divergence(values))) for part in (np.positive, np.abs))
+        if (abs(net) > 1e-9 * gross).any():
             raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
         with petsc_errors():
             linear, transposed = newton.linearised(rows, run.states[0].u, transposed=True)

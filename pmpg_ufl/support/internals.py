@@ -127,6 +127,8 @@ def mark_written(field: fd.Function | fd.Constant) -> None:
     """Tell Firedrake, on all ranks at once, that a field's halo is out of date."""
     dat = field.dat
     dat.halo_valid = False
+    # `RelabeledMesh` gives its coordinates a read-only array, into which no halo could be received.
+    dat._data.setflags(write=True)
     if isinstance(dat, op2.DatView):
         # Firedrake cannot exchange the halo of one component alone, as it would try to.
         dat._parent.global_to_local_begin(op2.READ)

@@ -14,6 +14,8 @@ def loads(kind, values=None):
     """A sliding lid that meets a wall and a loaded outlet. Returns the force on each, a torque, and the controls."""
     with adjoint.stop_annotating():
         mesh = flows.square(3, 0.15) if values is None else values[0].function_space().mesh()
+        if kind == "thin" and values is None:
+            mesh.coordinates.dat.data[:, 1] = mesh.coordinates.dat.data_ro[:, 1].round(1) / 10
         controls = values or [fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value) for value in (0.2, 1.0, 0.5)]
     (V, u), (x, y), (nu, speed, outlet) = flows.velocity(mesh), fd.SpatialCoordinate(mesh), controls
     bcs = [fd.DirichletBC(V, fd.as_vector([speed**2 * x * (2 - x), 0]), 4), fd.DirichletBC(V, 0, 1)]
@@ -31,7 +33,12 @@ def directions(controls):
 
 @pytest.mark.parametrize(
     "kind",
-    ["steady", "steps", *(pytest.param(k, marks=pytest.mark.slow) for k in ("symmetric", "slip", "taylor-hood"))],
+    [
+        "steady",
+        "steps",
+        "thin",
+        *(pytest.param(k, marks=pytest.mark.slow) for k in ("symmetric", "slip", "taylor-hood")),
+    ],
 )
 def test_forces_on_walls_that_meet_and_the_torque(kind):
     outputs, controls = loads(kind)
@@ -42,7 +49,6 @@ def test_forces_on_walls_that_meet_and_the_torque(kind):
         functional = adjoint.ReducedFunctional(output, list(map(adjoint.Control, controls)))
         assert functional(moved) == pytest.approx(expected, abs=1e-9)
         order = adjoint.taylor_test(functional, controls, directions(controls))
-        print("order", kind, order)
         assert order > 1.9
 
 
@@ -80,3 +86,17 @@ def test_loads_on_two_ranks():
         result = [round(slope.dat.data_ro[0], 10) for slope in slopes]
     """
     assert flows.in_new_process(code, 2) == pytest.approx(flows.in_new_process(code), abs=1e-7)
+
+
+def test_the_pressures_of_sealed_parts():
+    with adjoint.stop_annotating():
+        mesh = flows.with_sheet(fd.RectangleMesh(4, 4, 20, 1, quadrilateral=True), lambda x, y: abs(y - 0.5) < 1e-6)
+        speed = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.0)
+    (V, u), (x, y) = flows.velocity(mesh), fd.SpatialCoordinate(mesh)
+    through = fd.as_vector([fd.sin(2 * fd.pi * speed * y) * y, 0])
+    bcs = [fd.DirichletBC(V, through, (1, 2)), fd.DirichletBC(V, 0, (3, 9)), fd.DirichletBC(V, (speed**2, 0), 4)]
+    solver = flows.steady(pm.FlowProblem(u, 0.2, bcs[::-1]))
+    J = fd.assemble((solver.pressure() ** 2 + solver.pressure(smooth=False)) * x * y * fd.dx) + solver.torque(9)
+    adjoint.pause_annotation()
+    functional = adjoint.ReducedFunctional(J, adjoint.Control(speed))
+    assert adjoint.taylor_test(functional, speed, fd.Function(speed).assign(0.1)) > 1.9

@@ -36,7 +36,7 @@ def test_order_one_is_the_papers_step():
         old.assign(new.sub(0))
         solver.advance()
         assert flows.error(problem.u, old) < 1e-10
-        assert flows.error(solver.pressure(), new.sub(1)) < 1e-8
+        assert flows.error(solver.pressure(smooth=False), new.sub(1)) < 1e-8
 
 
 def test_the_papers_step_rule():

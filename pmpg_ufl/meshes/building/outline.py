@@ -10,8 +10,9 @@ import numpy as np
 from ...support.errors import InputError
 from ...support.internals import node_lines
 from ...support.parallel import anywhere
+from ..cells import cell_nodes
 from ..chains import boundary_chains
-from ..markers import EVERYWHERE, all_markers, boundary_names, nodes_on
+from ..markers import EVERYWHERE, all_markers, boundary_names, nodes_on, regions
 from ..reference import lagrange
 from .generate import ZERO_TAG
 
@@ -38,17 +39,11 @@ class Outline:
         flags = np.zeros((V.node_set.total_size, len(known)))
         for column, marker in enumerate(known):
             flags[nodes_on(V, (marker,)), column] = 1
-        regions = (
-            mesh.topology_dm.getLabelIdIS("Cell Sets").indices.tolist()
-            if mesh.topology_dm.hasLabel("Cell Sets")
-            else []
-        )
-        regions = set(itertools.chain(*mesh.comm.allgather(regions)))
-        if len(regions) > 1 or anywhere(mesh.comm, np.delete(flags, outer, axis=0).any()):
+        self._regions = regions(mesh)
+        if len(self._regions) > 1 or anywhere(mesh.comm, np.delete(flags, outer, axis=0).any()):
             raise InputError("This mesh has inner walls or several regions. To remesh it, give its Gmsh geometry.")
-        self._regions = regions
         line = np.sort(node_lines(V)[0])
-        chains = sorted(boundary_chains(V, outer, flags), key=lambda chain: -np.ptp(chain[:, 0]))
+        chains = sorted(boundary_chains(V, (EVERYWHERE,), flags[cell_nodes(V)]), key=lambda chain: -np.ptp(chain[:, 0]))
         self._loops = [_pieces(chain, line, known) for chain in chains]
         from matplotlib.path import Path
 

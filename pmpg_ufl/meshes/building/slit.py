@@ -1,0 +1,72 @@
+"""Cutting a mesh open along a wall inside it."""
+
+import json
+
+import firedrake as fd
+import numpy as np
+
+from ...support.errors import InputError
+from ...support.parallel import gathered
+from ..cells import cell_nodes, degree_of, family_of
+from ..geometry import cell_map
+from ..markers import Boundary, all_markers, boundary_names, has_inner_facets, markers, regions
+from ..parts import facet_nodes, facets_on, split_numbers
+from ..reference import lattice, node_grid
+from .build import build_mesh
+from .extract import multilinear
+
+
+def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
+    """A copy of a mesh in which each face of an inner wall has nodes of its own.
+
+    Both faces then belong to the mesh's boundary, so they take any condition, `Slip` among them, and `TaylorHood` does
+    not leak through them.
+
+    Parameters
+    ----------
+    mesh
+        It keeps its markers, names, regions and curved cells.
+    boundary
+        The tagged lines or surfaces inside it. Both faces keep the tag.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+
+    Raises
+    ------
+    InputError
+        If the boundary is not inside the mesh, or has a facet with no vertex away from its free edges.
+
+    Examples
+    --------
+    >>> mesh = pm.slit_mesh(pm.read_mesh("tank.msh"), "baffle")
+    """
+    if family_of(mesh.coordinates) != "Q" or mesh.extruded:
+        raise InputError("slit_mesh needs a mesh of quadrilaterals or hexahedra that is not periodic or extruded.")
+    where, comm, dim = markers(mesh, boundary), mesh.comm, mesh.topological_dimension
+    if not has_inner_facets(mesh, where):
+        raise InputError(f"{boundary!r} does not lie inside the mesh, so there is nothing to cut.")
+    V = fd.FunctionSpace(mesh, "Q", 1)
+    numbers, order = split_numbers(V, facets_on(mesh, where))[0], node_grid(V).ravel()
+    shapes = cell_map(mesh, multilinear(degree_of(mesh.coordinates), dim) @ lattice((0, 1), dim))[0]
+    cells, shapes = gathered(comm, numbers[:, order]), gathered(comm, np.pad(shapes, ((0, 0), (0, 0), (0, 3 - dim))))
+    # A cell is listed once without a tag, and once for each of its regions.
+    members = {-1: np.arange(len(cells))}
+    for tag in regions(mesh):
+        inside = fd.Function(fd.FunctionSpace(mesh, "DQ", 0)).interpolate(1, subset=mesh.cell_subset(tag))
+        members[tag] = np.flatnonzero(gathered(comm, inside.dat.data_ro[cell_nodes(inside.function_space())]))
+    facets = {tag: gathered(comm, numbers[:, facet_nodes(V)][facets_on(mesh, (tag,))]) for tag in all_markers(mesh)}
+    listed = np.concatenate(list(members.values()))
+    arrays = {
+        "cells": cells[listed],
+        "shapes": shapes[listed],
+        "cell_tags": np.repeat(list(members), list(map(len, members.values()))),
+        "facets": np.concatenate(list(facets.values())),
+        "facet_tags": np.repeat(list(facets), list(map(len, facets.values()))),
+        "names": np.array(json.dumps(boundary_names(mesh))),
+    }
+    slit = build_mesh(lambda: arrays, "the slit mesh", comm)
+    if has_inner_facets(slit, where):
+        raise InputError(f"{boundary!r} is too narrow to open: it must be at least two cells wide between free edges.")
+    return slit

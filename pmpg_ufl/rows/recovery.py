@@ -1,0 +1,83 @@
+"""A continuous pressure from the multipliers, whose weak modes are all but orthogonal to continuous functions."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..meshes.cells import cell_nodes, degree_of
+from ..meshes.geometry import aspect_ratios, cell_map
+from ..meshes.markers import all_markers, everywhere
+from ..meshes.parts import facet_nodes, facets_on, split_numbers
+from ..meshes.reference import gauss_rule, reference_nodes, tabulate
+from ..support.derived import derived
+from ..support.errors import SolverError
+from ..support.internals import node_lines
+from ..support.parallel import total
+from ..support.sparse import Product, local_matrix, scatter_blocks, vector
+
+
+class Recovery:
+    """The least-squares fit of continuous Q_(k−1) to a field on `space`, at the nodes of the velocity's space `V`.
+
+    The fit may jump across any tagged line inside the mesh, since a wall, a traction or a screen may be there.
+    """
+
+    def __init__(self, V: Any, space: Any) -> None:
+        self._mesh, self._space, self._points = (mesh := V.mesh()), space, reference_nodes(V)
+        self._cuts, self._facet_nodes = facets_on(mesh, (*all_markers(mesh), *everywhere(mesh))), facet_nodes(V)
+        points, weights = gauss_rule(degree_of(V) + 1, V.value_size)
+        self._node_weights = tabulate(node_lines(V), points)[0] @ weights
+
+        W, size = fd.FunctionSpace(mesh, "Q", degree_of(space)), space.node_set.size
+        numbers, extra = split_numbers(W, self._cuts)
+        values = tabulate(node_lines(W), reference_nodes(space))[0].T
+        rows = scatter_blocks(values, cell_nodes(space), numbers, (size, W.dim() + extra))
+        sizes = (size, None), (W.node_set.size + extra * (mesh.comm.rank == mesh.comm.size - 1), None)
+        self._embedding = PETSc.Mat().createAIJ(sizes, csr=(rows.indptr, rows.indices, rows.data), comm=mesh.comm)
+        self._embed, self._restrict = Product(self._embedding), Product(self._embedding, transpose=True)
+
+    def _weights(self) -> np.ndarray:
+        """The volume (cell, node) that each sample stands for, but next to none where a row of thin cells ends.
+
+        The sawtooth along such a row cancels at a node between two of its cells, and not at its end.
+        """
+        trust = np.maximum(aspect_ratios(self._mesh) ** -2, 1e-8).repeat(2, axis=1)
+        factors = np.ones((len(trust), len(self._points)))
+        for nodes, factor in zip(self._facet_nodes, np.where(self._cuts, trust, 1).T, strict=True):
+            factors[:, nodes] = np.minimum(factors[:, nodes], factor[:, None])
+        # Just inside the cell, where a flat corner still has some volume.
+        volumes = abs(np.linalg.det(cell_map(self._mesh, 0.5 + 0.999 * (self._points - 0.5))[1]))
+        return factors * volumes * self._node_weights
+
+    @derived
+    def _fit(self, shape: Any) -> tuple[Product, PETSc.KSP]:
+        comm, cells, size = self._mesh.comm, cell_nodes(self._space), self._space.node_set.size
+        values = tabulate(node_lines(self._space), self._points)[0]
+        blocks = (values * self._weights()[:, None]) @ values.T
+        gram = local_matrix(comm, scatter_blocks(blocks, cells, cells, (size, size)))
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix("pmpg_recovery_")
+        ksp.setOperators(gram.ptap(self._embedding))
+        ksp.setType("cg")
+        ksp.pc.setType("sor")
+        ksp.setTolerances(rtol=1e-14, atol=0.0)
+        return Product(gram), ksp
+
+    def _projected(self, ksp: PETSc.KSP, moments: np.ndarray) -> np.ndarray:
+        source = vector(self._mesh.comm, self._restrict(moments))
+        ksp.solve(source, solution := source.duplicate())
+        if ksp.reason < 0:
+            raise SolverError("No continuous pressure could be fitted. pressure(smooth=False) gives the multipliers.")
+        return self._embed(solution.array_r).copy()
+
+    def __call__(self, values: np.ndarray, shape: Any) -> np.ndarray:
+        """The fit, on `space` again. `shape` stands for that of the mesh."""
+        gram, ksp = self._fit(shape)
+        level = total(self._mesh.comm, values.sum()) / self._space.dim()
+        return level + self._projected(ksp, gram(values - level))
+
+    def transposed(self, weights: np.ndarray, shape: Any) -> np.ndarray:
+        gram, ksp = self._fit(shape)
+        return gram(self._projected(ksp, weights)).copy()
