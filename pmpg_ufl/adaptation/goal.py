@@ -50,7 +50,7 @@ def _enriched(result: Result) -> FlowProblem:
         return None if expression is None else ufl.replace(expression, {flow.u: u})
 
     nu = flow.nu if isinstance(flow.nu, Fluid) else lifted(flow.nu)
-    rich = FlowProblem(u, nu, bcs, lifted(flow.body_force), flow.t, stress=flow.stress)
+    rich = FlowProblem(u, nu, bcs, lifted(flow.body_force), flow.t, stress=flow.stress, stabilisation=flow.stabilised)
     rich.convection = None if flow.convection is None else lambda _: lifted(flow.convection)
 
     def raised(integral: ufl.Integral) -> ufl.Integral:

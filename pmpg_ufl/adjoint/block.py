@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives, extract_base_form_operators
 from ..boundaries.dirichlet import DirichletData
 from ..forms.constraints import Collocation
 from ..forms.formulation import Formulation
+from ..forms.potential import Potential
 from ..support.derived import Inputs, with_sources
 from ..support.errors import InputError
 from ..support.fields import function_of
@@ -47,7 +48,11 @@ class TapedData:
         at_boundary = [item for expression in self._expressions for item in inputs(expression)]
         own = {id(item) for item in (flow.u, flow.t, flow.rate_floor, flow.mesh.coordinates)}
         found = {id(item): item for item in flow.inputs.items + with_sources(at_boundary) if id(item) not in own}
-        computed = [item.computed for item in found.values() if getattr(item, "computed", None)]
+        self.potential = flow.hydrostatics.potential if flow.hydrostatics else None
+        followed = set(map(id, self.potential.outputs)) if self.potential else set()
+        computed = [
+            item.computed for key, item in found.items() if getattr(item, "computed", None) and key not in followed
+        ]
         self.items = [item for item in found.values() if not getattr(item, "computed", None)]
         self._all = list(found.values())
         arrays = [values for item in self.items for values in values_of(item)]
@@ -136,6 +141,8 @@ class FlowBlock(Block):
         ]
         with self._evaluating(values) as fields:
             found, count = self.backward(fields, weights), self._count
+            if self.data.potential is not None and any(index < count for index, _ in wanted):
+                found.follow(self.data.potential)
             return {
                 index: found.by_data(self.data.items[index]) if index < count else found.by_field(index - count)
                 for index, _ in wanted
@@ -153,6 +160,18 @@ class Sensitivity:
         self, by_field: Any, forms: list[ufl.Form], conditions: list[tuple[DirichletData, np.ndarray]]
     ) -> None:
         self.by_field, self._forms, self._conditions = by_field, forms, conditions
+
+    def add_interpolation(self, expression: Any, space: Any, weights: np.ndarray) -> None:
+        """Add a field that is interpolated as a condition's data are, but at every node."""
+        data: Any = SimpleNamespace(expression=expression, whole_space=lambda: space, nodes=slice(None))
+        self._conditions.append((data, weights))
+
+    def follow(self, potential: Potential) -> None:
+        """Pass the derivative by a potential on to the force that it is computed from."""
+        if potential.is_taken:
+            self._forms = [*self._forms, potential.tested(self.by_data(potential.remainder).dat.data_ro)]
+            weights = potential.transposed(self.by_data(potential.field).dat.data_ro)
+            self.add_interpolation(potential.expression, potential.samples, weights)
 
     def by_data(self, item: Any) -> fd.Cofunction:
         if isinstance(item, fd.Constant):

@@ -1,8 +1,5 @@
 """The forces on a boundary, and the pressure, as blocks that follow the solve which they belong to."""
 
-from types import SimpleNamespace
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
@@ -48,17 +45,15 @@ class _PressureBlock(FlowBlock):
         self._rows = smoothing
 
     def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
-        pressure = fd.Function(self.flow.whole_pressure(fields[0]), name="pressure")
-        return (pressure if self._rows is None else self._rows.smoothed(pressure),)
+        reduced = fields[0] if self._rows is None else self._rows.smoothed(fields[0])
+        return (fd.Function(self.flow.whole_pressure(reduced), name="pressure"),)
 
     def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> Sensitivity:
         space = fields[0].function_space()
-        # The hydrostatic part is interpolated as a condition's data are, but at every node.
-        known: Any = SimpleNamespace(
-            expression=self.flow.hydrostatic_pressure, whole_space=lambda: space, nodes=slice(None)
-        )
         weights = adjoints[0] if self._rows is None else self._rows.smoothed_transposed(adjoints[0])
-        return Sensitivity(lambda _: function_of(space.dual(), weights), [], [(known, weights)])
+        found = Sensitivity(lambda _: function_of(space.dual(), weights), [], [])
+        found.add_interpolation(self.flow.hydrostatic_pressure, space, adjoints[0])
+        return found
 
 
 def taped_pressure(solve: SolveBlock, smoothing: Rows | None) -> fd.Function:

@@ -103,4 +103,5 @@ class SteadyBlock(SolveBlock):
         return self._newton.linearised(self._newton.divergence.rows(self.flow.conditions.values()), v, transposed=True)
 
     def tested(self, z: fd.Function, product: Product) -> tuple[list[ufl.Form], Any]:
-        return [-fd.action(self.flow.residual(Instant(reduced=True)), z)], None
+        instant = Instant(reduced=True, backflow=self.flow.has_backflow(self.flow.u.dat.data_ro))
+        return [-fd.action(self.flow.residual(instant), z)], None

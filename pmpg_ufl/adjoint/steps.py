@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -27,17 +27,16 @@ from .variables import overwritten, present_variable, stop_clock
 
 
 class _Derivatives:
-    """−z·R for one operator, and its derivatives by the known velocity and by the rate."""
+    """−z·R for each instant of one operator, and its derivatives by the known velocity and by the rate."""
 
     @no_annotations
     def __init__(self, operator: StepOperator) -> None:
-        self.operator, self.v, self.z = operator, fd.Function(operator.flow.space), fd.Function(operator.flow.space)
-        self.form = -fd.action(operator.flow.gradient(self.v, operator.instant), self.z)
-
-    @cached_property
-    def slopes(self) -> list[Callable[[], np.ndarray]]:
-        fields = self.operator.flow.u, self.operator.instant.rate
-        return [kept_assembly(fd.derivative(self.form, field)) for field in fields]
+        flow = operator.flow
+        self.operator, self.v, self.z = operator, (v := fd.Function(flow.space)), (z := fd.Function(flow.space))
+        self.form = form = cache(lambda instant: -fd.action(flow.gradient(v, instant), z))
+        self.slopes = cache(
+            lambda instant: [kept_assembly(fd.derivative(form(instant), field)) for field in (flow.u, instant.rate)]
+        )
 
 
 class _StageBlock(SolveBlock):
@@ -73,7 +72,8 @@ class _StageBlock(SolveBlock):
             forms, slopes = [], [product(z.dat.data_ro)]
         else:
             writer(self.derivatives.z)(z.dat.data_ro)
-            forms, slopes = [self.derivatives.form], [assemble() for assemble in self.derivatives.slopes]
+            instant = self.derivatives.operator.instant
+            forms, slopes = [self.derivatives.form(instant)], [run() for run in self.derivatives.slopes(instant)]
         return forms, lambda index: function_of(self.flow.space.dual(), combine(self._weights[:, index], slopes))
 
 

@@ -7,6 +7,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..forms.formulation import Formulation
+from ..meshes.parts import first_of_each
 from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.parallel import total
@@ -96,10 +97,7 @@ class KKTSystem:
     def corner(self, pinned: bool) -> PETSc.Mat:
         """Zero, but for released moments and, if `pinned`, one multiplier in each part whose pressure floats."""
         locks, size = self.rows.locks().tocoo(), len(self.rows.weights)
-        diagonal = np.zeros(size)
-        for part in self.rows.floating if pinned else ():
-            if not self.comm.exscan(int(part.any())) and part.any():
-                diagonal[part.argmax()] = 1
+        diagonal = first_of_each(self.comm, self.rows.floating) if pinned else np.zeros(size)
         index = np.arange(size)
         entries = -np.r_[locks.data, diagonal], (np.r_[locks.row, index], np.r_[locks.col, index])
         return local_matrix(self.comm, scipy.sparse.csr_array(entries, shape=locks.shape))

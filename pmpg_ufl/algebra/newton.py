@@ -1,12 +1,11 @@
 """Newton's method on the steady equations."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from ..forms.fluids import Fluid
@@ -55,16 +54,21 @@ class Newton(System):
         return fd.Constant(1.0)
 
     @cached_property
-    def _form(self) -> ufl.Form:
-        return self.flow.residual(Instant(convection_weight=self._weight, reduced=True))
+    def _compiled(self) -> Callable[[bool, bool], Callable[[], Any]]:
+        flow, weight = self.flow, self._weight
 
-    @cached_property
-    def _residual(self) -> Callable[[], np.ndarray]:
-        return kept_assembly(self._form)
+        @cache
+        def compiled(backflow: bool, jacobian: bool) -> Callable[[], Any]:
+            form = flow.residual(Instant(convection_weight=weight, reduced=True, backflow=backflow))
+            return kept_matrix(fd.derivative(form, flow.u)) if jacobian else kept_assembly(form)
 
-    @cached_property
-    def _jacobian(self) -> Callable[[], PETSc.Mat]:
-        return kept_matrix(fd.derivative(self._form, self.flow.u))
+        return compiled
+
+    def _assembled(self, u: np.ndarray, weight: float, jacobian: bool) -> Any:
+        """The residual or its derivative, with the convection times `weight`."""
+        self.flow.set_velocity(u)
+        self._weight.assign(weight)
+        return self._compiled(weight > 0 and self.flow.has_backflow(weight * u), jacobian)()
 
     @derived
     def _mass(self, shape: np.ndarray | None) -> PETSc.Mat:
@@ -80,9 +84,7 @@ class Newton(System):
         if not len(motions := self._motions(self.flow.conditions.shape)):
             return False
         # In motion, so that a drag which grows faster than the speed counts too.
-        self.flow.set_velocity(motions.sum(axis=0))
-        self._weight.assign(0.0)
-        product = Product(matrix := self._jacobian())
+        product = Product(matrix := self._assembled(motions.sum(axis=0), 0.0, jacobian=True))
         responses = np.array([product(motion).copy() for motion in motions])
         if self.flow.outlets is not None:
             left, right = self.flow.outlet_terms(self.flow.outlets.law())
@@ -93,11 +95,9 @@ class Newton(System):
 
     def momentum(self, u: np.ndarray, weight: float = 1.0) -> np.ndarray:
         """The residual without the pressure, with the convection times `weight`."""
-        self.flow.set_velocity(u)
-        self._weight.assign(weight)
         if (outlets := self.flow.outlets) is not None:
             outlets.follow(outlets.law(), u)
-        return self._residual()
+        return self._assembled(u, weight, jacobian=False)
 
     def dense_part(self, linear: LinearSolver, transposed: bool = False) -> LowRank | None:
         """What the outlets add to the Jacobian that `linear` holds."""
@@ -116,9 +116,8 @@ class Newton(System):
         sigma: float = 0.0,
     ) -> tuple[LinearSolver, PETSc.Mat]:
         """The linear solver with the Jacobian at `u` plus `sigma` times the mass, and that matrix."""
-        self.flow.set_velocity(u)
-        self._weight.assign(weight)
-        matrix = self._jacobian().transpose(PETSc.Mat()) if transposed else self._jacobian()
+        matrix = self._assembled(u, weight, jacobian=True)
+        matrix = matrix.transpose(PETSc.Mat()) if transposed else matrix
         if sigma:
             matrix.axpy(sigma, self._mass(self.flow.conditions.shape), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         convection = (-weight if transposed else weight) * (self.flow.convection is not None)

@@ -9,7 +9,7 @@ from pyadjoint import no_annotations
 
 from ..meshes.cells import cell_nodes
 from ..meshes.geometry import facet_normals, node_positions, point_text
-from ..meshes.markers import Markers, has_inner_facets, markers
+from ..meshes.markers import Markers, everywhere, has_inner_facets, markers
 from ..meshes.parts import Parts, facet_nodes, facets_on
 from ..support.derived import derived, latest
 from ..support.errors import InputError
@@ -48,7 +48,7 @@ class NodalConditions:
         #: The markers of `DirichletBC`s that have facets inside the mesh.
         self.inner_walls: Markers = tuple(marker for marker in held if has_inner_facets(V.mesh(), (marker,)))
         #: The parts of the domain between which no fluid can pass.
-        self.parts = Parts(V.mesh(), self._sealing_facets())
+        self.parts = Parts(V.mesh(), facets_on(V.mesh(), self.inner_walls) & self._normal_is_given())
         self.balance = FluxBalance(V, self.parts, self.nodes, self.data, bool(self.inner_walls), self.zero_constrained)
         self.enclosed = len(self.balance.closed) == self.parts.count
 
@@ -68,14 +68,16 @@ class NodalConditions:
         """Vectors that are given at `nodes`, at all the nodes of this rank's cells. The others get zero."""
         return function_of(self.space, values, nodes=self.nodes).dat.data_ro_with_halos
 
-    def _sealing_facets(self) -> np.ndarray:
-        """Which facets (cell, facet) lie on inner walls, with their normal velocity given."""
-        V, mesh = self.space, self.space.mesh()
-        facets = facets_on(mesh, self.inner_walls)
-        if self.inner_walls:
-            free = (self.with_halos(self.fixed) == 0)[cell_nodes(V)[:, facet_nodes(V)]].any(axis=2)
-            facets &= np.linalg.norm(free * facet_normals(mesh), axis=2) < 1e-6
-        return facets
+    def _normal_is_given(self) -> np.ndarray:
+        """For each owned cell and each of its facets, whether `DirichletBC`s give the normal velocity there."""
+        V = self.space
+        free = (self.with_halos(self.fixed) == 0)[cell_nodes(V)[:, facet_nodes(V)]].any(axis=2)
+        return np.linalg.norm(free * facet_normals(V.mesh()), axis=2) < 1e-6
+
+    def open_facets(self) -> np.ndarray:
+        """The same for whether the facet lies on the outer boundary, and lets fluid through freely."""
+        mesh = self.space.mesh()
+        return facets_on(mesh, everywhere(mesh)) & ~facets_on(mesh, tuple(self.slip_markers)) & ~self._normal_is_given()
 
     def _add_slip(self, slip: SlipWalls) -> np.ndarray:
         """Hold what the Dirichlet components leave of each normal; return the map from their data to all values."""

@@ -27,9 +27,10 @@ from . import terms
 from .constraints import Constraint
 from .fluids import Fluid
 from .hydrostatics import Hydrostatics
+from .stabilisation import Damped, OpenLayer, interior_penalty
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Instant:
     """How a solver sees the acceleration: a(v) = rate + sigma (v − u). The default is a steady state."""
 
@@ -40,6 +41,8 @@ class Instant:
     lumped: bool = False
     #: Whether the hydrostatic pressure is taken out, as it is for every solve.
     reduced: bool = False
+    #: Whether fluid that enters an open boundary is damped. Most flows have none, and are spared the term's cost.
+    backflow: bool = False
 
 
 STEADY = Instant()
@@ -71,6 +74,9 @@ class Formulation:
     ds: ufl.Measure
     constraint: Constraint
     conditions: NodalConditions
+    #: The cells in which entering fluid is damped, and whether `interior_penalty` acts everywhere.
+    open_layer: OpenLayer | None
+    stabilised: bool
     outlets: Outlets | None
     motion: Motion | None
     #: The coordinates that it was made for; with `motion`, the first ones.
@@ -116,7 +122,9 @@ class Formulation:
     @cached_property
     def inputs(self) -> Inputs:
         """Everything beside `u` that a force or an indicator reads."""
-        parts = self.functional(self.u, Instant(self.u)), self.viscosity, self.hydrostatic_pressure
+        parts = [self.functional(self.u, Instant(self.u)), self.viscosity]
+        if self.hydrostatics is not None:
+            parts += self.hydrostatics.pressure, self.hydrostatics.force
         return Inputs(self.comm, self.t, self.mesh.coordinates, *parts, without=self.u)
 
     @property
@@ -134,7 +142,29 @@ class Formulation:
         potentials, known = list(self.potentials.values()), self.hydrostatics
         if instant.reduced and known is not None:
             potentials.append(-(1 - known.slip) * known.push(self.v) * self.ds)
-        return potentials
+        return potentials + self._damping(instant)
+
+    def _damping(self, instant: Instant) -> list[ufl.Form]:
+        wind = self.u if self.motion is None else self.u - self.motion.velocity
+        if instant.rate is None:
+            at = Damped(self.v, self.u, instant.convection_weight * wind, None)
+        else:
+            at = Damped(self.v, self.u - instant.rate / instant.sigma, wind, instant.sigma)
+        forms = [interior_penalty(at, self.dx.metadata()["quadrature_degree"])] if self.stabilised else []
+        if instant.backflow and self.open_layer is not None:
+            dx = self.nodal_dx if instant.lumped else self.dx
+            forms.append(self.open_layer.damping(at, self.viscosity, self.width, dx))
+        return forms
+
+    def entry_rate(self, u: np.ndarray) -> float:
+        """How fast fluid enters through open boundaries, where the mesh does not resolve that."""
+        if self.open_layer is None:
+            return 0.0
+        return self.open_layer.entry_rate(u, 0.0 if isinstance(self.nu, Fluid) else self.viscosity_range()[0])
+
+    def has_backflow(self, u: np.ndarray) -> bool:
+        """Whether `Instant.backflow` may change the residual at this velocity."""
+        return self.open_layer is not None and (self.motion is not None or self.entry_rate(u) > 0)
 
     def _inertia(self, change: Any, instant: Instant) -> ufl.Form:
         """(1 / 2σ) ∫ |a(v) + N − f|² dx, for v = u + `change`."""

@@ -1,4 +1,4 @@
-"""The part of the pressure that is known beforehand: that of a uniform force, and the level of the given pressures.
+"""The part of the pressure that is known beforehand: that of a gradient force, and the level of the given pressures.
 
 The rows balance a gradient exactly only if its potential is one of their multipliers, which on curved cells even
 g·x is not. So the solvers take ∇φ out of the force, and solve for the reduced pressure p − φ.
@@ -14,15 +14,17 @@ from ufl.algorithms import expand_derivatives
 from ..boundaries.conditions import Pressure
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import degree_of
+from ..meshes.cells import cell_nodes, degree_of
 from ..meshes.geometry import cell_map, diameter, node_positions, periodic_directions
 from ..meshes.markers import markers, nodes_on, on_facets
+from ..meshes.parts import facet_nodes
 from ..meshes.reference import gauss_rule
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.errors import finite
 from ..support.fields import as_field, is_uniform
 from ..support.internals import writer
 from ..support.parallel import gathered, total
+from .potential import Potential, candidates
 
 
 def split_uniform(expression: Any) -> tuple[Any, Any]:
@@ -37,45 +39,64 @@ def split_uniform(expression: Any) -> tuple[Any, Any]:
     return join(uniform), join(others)
 
 
+def _open_point(conditions: NodalConditions, given: Pressure | None) -> np.ndarray:
+    """The first node of the boundary with this pressure, or else of the open boundary."""
+    V, mesh = conditions.space, conditions.space.mesh()
+    if given is None:
+        nodes = np.unique(cell_nodes(V)[:, facet_nodes(V)][conditions.open_facets()])
+    else:
+        nodes = nodes_on(V, markers(mesh, given.boundary))
+    return np.array(min(gathered(mesh.comm, node_positions(V)[nodes]).tolist(), default=[0.0] * V.value_size))
+
+
 class Hydrostatics:
     """`pressure` is φ, and `force` is the body force less ∇φ."""
 
     def __init__(
-        self, conditions: NodalConditions, motion: Motion | None, body_force: Any, given: Pressure | None
+        self,
+        u: fd.Function,
+        conditions: NodalConditions,
+        motion: Motion | None,
+        body_force: Any,
+        given: Pressure | None,
     ) -> None:
-        self._space, self._mesh, self._motion = conditions.space, (mesh := conditions.space.mesh()), motion
+        self._space, self._mesh, self._motion = (V := conditions.space), (mesh := V.mesh()), motion
         dim, x = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
         gravity, self.force = split_uniform(ufl.zero(dim) if body_force is None else body_force)
+        summands = candidates(self.force, u)
         if (periodic := periodic_directions(mesh)).any():
             # Along a periodic direction a uniform force has no potential: it drives the flow.
             driving = fd.dot(fd.Constant(periodic), gravity)
             gravity, self.force = gravity - driving, self.force + driving
-        self._origin, level = fd.Constant(np.zeros(dim)), ufl.zero()
-        if given is None:
+        self._origin, level, origin = fd.Constant(np.zeros(dim)), ufl.zero(), None
+        if conditions.enclosed:
             # The pressure of a closed domain has zero mean, and so must φ.
             self._centre(None)
             if motion is not None:
                 self._origin.computed = Computed([], lambda: self._centre(motion.shift))
         else:
-            points = gathered(
-                mesh.comm, node_positions(self._space)[nodes_on(self._space, markers(mesh, given.boundary))]
-            )
-            self._origin.assign(np.array(min(points.tolist())))
+            self._origin.assign(origin := _open_point(conditions, given))
+        if given is not None:
             value = expand_derivatives(as_field("The pressure", given.value, (), mesh))
             level = split_uniform(ufl.replace(value, {x: self._origin}))[0]
         self.pressure = level + fd.dot(gravity, x - self._origin)
+        self.potential = Potential(V, summands, origin, motion is not None) if summands else None
+        if self.potential is not None:
+            self.pressure, self.force = self.pressure + self.potential.field, self.force + self.potential.force
         self._size = abs(level) + diameter(mesh) * fd.sqrt(fd.dot(gravity, gravity))
         self._inputs = Inputs(mesh.comm, self._size)
         #: 1 on the slip walls. Their nodal normals would turn a share of φ n into a force along the wall.
         self.slip = on_facets(mesh, conditions.slip_markers) if conditions.slip_markers else 0
 
     @classmethod
-    def of(cls, conditions: NodalConditions, motion: Motion | None, body_force: Any, bcs: Any) -> "Hydrostatics | None":
+    def of(
+        cls, u: fd.Function, conditions: NodalConditions, motion: Motion | None, body_force: Any, bcs: Any
+    ) -> "Hydrostatics | None":
         """None if nothing is known of the pressure."""
         pressures = [] if conditions.enclosed else [bc for bc in bcs if isinstance(bc, Pressure)]
         if body_force is None and not pressures:
             return None
-        found = cls(conditions, motion, body_force, pressures[0] if pressures else None)
+        found = cls(u, conditions, motion, body_force, pressures[0] if pressures else None)
         return None if isinstance(found.pressure, ufl.classes.Zero) else found
 
     @derived
@@ -93,7 +114,7 @@ class Hydrostatics:
 
     def size(self) -> float:
         """A bound on |φ| now."""
-        return self._evaluated(self._inputs.snapshot())
+        return self._evaluated(self._inputs.snapshot()) + (0.0 if self.potential is None else self.potential.size())
 
     @derived
     def _evaluated(self, values: Snapshot) -> float:

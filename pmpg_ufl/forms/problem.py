@@ -1,7 +1,7 @@
 """A flow as the user states it, and may change it: its unknown, data, conditions and terms."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from numbers import Real
 from types import MethodType
 from typing import Any
@@ -9,17 +9,13 @@ from typing import Any
 import firedrake as fd
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms.analysis import extract_type
 
-from ..boundaries.conditions import Inflow, Load, Slip
-from ..boundaries.inflow import dirichlet_condition
+from ..boundaries.conditions import Load, Pressure
 from ..boundaries.motion import REPLACED, Motion
-from ..boundaries.moving import Moving, RigidBody
 from ..boundaries.nodal import NodalConditions
-from ..boundaries.windkessel import Circuit, Outlets, Windkessel
 from ..meshes.cells import cell_name, degree_of, family_of, inner_surface, is_nodal, surface
 from ..meshes.geometry import refuse_tangled
-from ..meshes.markers import EVERYWHERE, Markers, has_inner_facets, markers, on_facets
+from ..meshes.markers import EVERYWHERE, boundary_of, has_inner_facets, markers, on_facets
 from ..meshes.reference import gauss_rule
 from ..support.derived import Inputs, Snapshot, derived, latest
 from ..support.errors import InputError, count, finite
@@ -31,9 +27,10 @@ from .eddies import Smagorinsky
 from .fluids import Fluid, shear_rate
 from .formulation import STEADY, Formulation, Instant
 from .hydrostatics import Hydrostatics
+from .sorting import LOADS, MOVERS, Sorter, listed, of_kind
+from .stabilisation import OpenLayer
 
 Term = Callable[[Any], ufl.Form]
-_MOVERS, _LOADS = (Moving, RigidBody), (Load, Windkessel)
 
 
 class FlowProblem:
@@ -65,6 +62,8 @@ class FlowProblem:
         "advective" or "skew". The attribute is N as a function of the velocity, or None for Stokes flow.
     eddy_viscosity
         A function from the velocity to UFL, such as `Smagorinsky()`.
+    stabilisation
+        Whether to damp the wiggles of convection that the mesh does not resolve. It keeps the order of accuracy.
 
     Raises
     ------
@@ -90,6 +89,7 @@ class FlowProblem:
         quadrature_degree: int | None = None,
         convection: str = "advective",
         eddy_viscosity: Callable[[Any], Any] | None = None,
+        stabilisation: bool = False,
     ) -> None:
         self.space = _velocity_space(u)
         self._u, self._t, self.mesh = u, _clock(t), (mesh := self.space.mesh())
@@ -97,16 +97,16 @@ class FlowProblem:
         self._quadrature_degree = None if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
         self._choose_convection(convection)
         self.nu, self.body_force, self.eddy_viscosity = nu, body_force, eddy_viscosity
-        self.constraint = _constraint(constraint, self.space)
-        self.bcs, self._stress, self._rate_floor = _listed(bcs), stress, fd.Constant(0.0)
+        self.constraint, self.stabilisation = _constraint(constraint, self.space), stabilisation
+        self.bcs, self._stress, self._rate_floor = listed(bcs), stress, fd.Constant(0.0)
         #: The potentials that stand beside the inertia term, by name. Each maps v to a 0-form.
         self.terms: dict[str, Term] = {"dissipation": self.dissipation}
-        self._circuits: dict[frozenset, Circuit] = {}
 
         self._coordinates = Inputs(mesh.comm, mesh.coordinates)
         self._untangled(self._coordinates.snapshot())
-        movers = _of_kind(self.bcs, _MOVERS)
+        movers = of_kind(self.bcs, MOVERS)
         self.motion = Motion(self.space, self.t, movers) if movers else None
+        self._sorter = Sorter(u, self.t, self.motion)
         self.formulation().conditions.values()
 
     @property
@@ -134,7 +134,7 @@ class FlowProblem:
         """The form of the viscous stress: as it was given, or else as the viscosity and the walls need it."""
         if self._stress is not None:
             return self._stress
-        conditions = latest(self._conditions)
+        conditions = latest(self._sorter.conditions)
         curved = conditions is not None and conditions.slip is not None and conditions.slip.curved
         turns = self.motion is not None and any("rotation" in body.free for body in self.motion.bodies)
         return "symmetric" if not is_uniform(self.viscosity) or curved or turns else "laplacian"
@@ -171,7 +171,7 @@ class FlowProblem:
     def traction(self, v: Any) -> ufl.Form:
         """−∫ g·v ds, the term "traction"."""
         mesh, work = self.mesh, []
-        for g, where in self._loads(*_of_kind(_listed(self.bcs), _LOADS)):
+        for g, where in self._sorter.tractions(*of_kind(listed(self.bcs), LOADS)):
             # Unlike a measure of several markers, this counts a facet in two groups once.
             density = -on_facets(mesh, where) * fd.dot(g, v)
             work.append(density * self.ds)
@@ -210,7 +210,7 @@ class FlowProblem:
 
     def __copy__(self) -> "FlowProblem":
         other = object.__new__(type(self))
-        vars(other).update(vars(self), bcs=_listed(self.bcs), terms=dict(self.terms))
+        vars(other).update(vars(self), bcs=listed(self.bcs), terms=dict(self.terms), _sorter=copy.copy(self._sorter))
         for name, term in self.terms.items():
             if isinstance(term, MethodType) and term.__self__ is self:
                 other.terms[name] = MethodType(term.__func__, other)
@@ -224,20 +224,21 @@ class FlowProblem:
     def formulation(self) -> Formulation:
         """The problem as it stands. It is the same object until some part is replaced, or the mesh is moved by hand."""
         self._convert_numbers()
-        bcs, loads, movers, angles, pulsatile = self._sorted(*self.bcs)
+        bcs, loads, movers, angles, pulsatile = self._sorter.kinds(*self.bcs)
         if self.motion is not None:
             self.motion.check(movers)
         elif movers:
             raise InputError(REPLACED)
         geometry = latest(self._untangled) if self.motion else self._untangled(self._coordinates.snapshot())
         angles = [finite("corner_angle", angle) for angle in angles]
-        conditions = self._conditions(geometry, self.nu if pulsatile else None, *bcs, *angles)
-        parts = [self._loads(*loads), self.constraint, self._stress, self.dx, self.ds, self.body_force, *self.terms]
+        conditions = self._sorter.conditions(geometry, self.nu if pulsatile else None, *bcs, *angles)
+        tractions = self._with_traction(self._sorter.tractions(*loads))
+        parts = [tractions, self.constraint, self._stress, self.dx, self.ds, self.body_force, *self.terms]
         functions = [self.convection, self.eddy_viscosity, *self.terms.values()]
         if isinstance(self.nu, Fluid):
             functions.append(self.nu.potential)
             parts += self.nu.parameters.values()
-        parts += self.nu, getattr(self.eddy_viscosity, "constant", None), *functions
+        parts += self.stabilisation, self.nu, getattr(self.eddy_viscosity, "constant", None), *functions
         for function in functions:
             parts += captured(function)
         return self._formulation(geometry, conditions, *parts)
@@ -251,7 +252,7 @@ class FlowProblem:
         if not (self.convection is None or callable(self.convection)):
             self._choose_convection(self.convection)
         if not isinstance(self.bcs, (list, tuple)):
-            self.bcs = _listed(self.bcs)
+            self.bcs = listed(self.bcs)
 
     def _choose_convection(self, name: Any) -> None:
         if name not in list(terms.CONVECTIONS):
@@ -262,74 +263,18 @@ class FlowProblem:
         self.dx, self.ds = fd.dx(domain=self.mesh, degree=degree), surface(self.mesh, degree)
 
     @derived
-    def _sorted(self, *bcs: Any) -> tuple[list[Any], ...]:
-        """The conditions on the velocity, the loads, what moves, the corner angles, and the inlets that read ν."""
-        pulsatile = [inlet for inlet in _of_kind(bcs, Inflow) if inlet.profile == "womersley"]
-        loads = _of_kind(_listed(bcs), _LOADS)
-        angles = [wall.corner_angle for wall in _of_kind(bcs, Slip)]
-        return [bc for bc in bcs if not isinstance(bc, _LOADS)], loads, _of_kind(bcs, _MOVERS), angles, pulsatile
-
-    @derived
     def _untangled(self, coordinates: Snapshot) -> Snapshot:
         refuse_tangled(self.mesh, gauss_rule(self.degree + 1, self.dim)[0])
         return coordinates
 
     @derived
-    @no_annotations
-    def _conditions(self, geometry: Snapshot, nu: Any, *bcs_and_angles: Any) -> NodalConditions:
-        bcs, slips, motion = list(bcs_and_angles), _of_kind(bcs_and_angles, Slip), self.motion
-        inlets = _of_kind(bcs, Inflow)
-        if motion is not None:
-            if any(self._moves(wall.boundary) for wall in slips):
-                raise InputError("A slip wall cannot move. Leave it still, or hold one component with a DirichletBC.")
-            if any(self._moves(inlet.boundary) for inlet in inlets):
-                raise InputError("The inlet of a pm.Inflow cannot move. Leave it still, or give it a DirichletBC.")
-            walls = iter(motion.walls)
-            bcs = [next(walls) if isinstance(bc, _MOVERS) else bc for bc in bcs]
-        dirichlet = _of_kind(bcs, fd.DirichletBC)
-        # Last, so that no other condition changes their flux.
-        dirichlet += [
-            dirichlet_condition(inlet, self.space, dirichlet + [i for i in inlets if i is not inlet], self.t, nu)
-            for inlet in inlets
-        ]
-        return NodalConditions(self.space, dirichlet, slips, motion)
-
-    def _circuit(self, outlet: Windkessel) -> Circuit:
-        where = markers(self.mesh, outlet.boundary)
-        return self._circuits.setdefault(frozenset(where), Circuit(outlet.boundary))
-
-    def _as_loads(self, bcs: Iterable[Any]) -> list[Load]:
-        return [self._circuit(bc).load if isinstance(bc, Windkessel) else bc for bc in _of_kind(bcs, _LOADS)]
-
-    def _outlets(self, conditions: NodalConditions) -> Outlets | None:
-        if not (outlets := _of_kind(self.bcs, Windkessel)):
-            return None
-        if any(self._moves(outlet.boundary) for outlet in outlets):
-            raise InputError("The outlet of a pm.Windkessel cannot move. Leave it still, or give it a pm.Pressure.")
-        return Outlets(conditions, outlets, [self._circuit(outlet) for outlet in outlets])
-
-    def _moves(self, boundary: Any) -> bool:
-        if (motion := self.motion) is None:
-            return False
-        whole, own = any(item.boundary is None for item in motion.conditions), markers(self.mesh, boundary)
-        return whole or EVERYWHERE in (*own, *motion.moved) or bool(set(own) & set(motion.moved))
-
-    @derived
-    def _loads(self, *given: Load | Windkessel) -> list[tuple[Any, Markers]]:
-        """Each traction with its markers. The term "traction" comes and goes with them."""
-        mesh, n, loads = self.mesh, fd.FacetNormal(self.mesh), self._as_loads(given)
-        tractions = [as_field("The traction", load.traction(self.u, n), (self.dim,), mesh) for load in loads]
-        for g, load in zip(tractions, loads, strict=True):
-            if extract_type(g, ufl.FacetNormal) and has_inner_facets(mesh, markers(mesh, load.boundary)):
-                raise InputError(
-                    f"{load.boundary!r} lies inside the mesh, where it has no outward normal. Give it a pm.Traction "
-                    "that does not use the normal."
-                )
+    def _with_traction(self, loads: list) -> list:
+        """The term "traction" comes and goes with the loads."""
         if loads:
             self.terms.setdefault("traction", self.traction)
         elif self.terms.get("traction") == self.traction:
             del self.terms["traction"]
-        return [(g, markers(mesh, load.boundary)) for g, load in zip(tractions, loads, strict=True)]
+        return loads
 
     @derived
     @no_annotations
@@ -346,14 +291,18 @@ class FlowProblem:
         built_in = {MethodType(FlowProblem.dissipation, self), MethodType(FlowProblem.traction, self)}
         plain = all(isinstance(term, MethodType) and term in built_in for term in self.terms.values())
         gradient = fd.variable(fd.grad(u))
+        potentials = {name: _potential(name, term, v) for name, term in self.terms.items()}
+        # A traction that the user gave in full is left as it is.
+        loaded = [markers(mesh, bc.boundary) for bc in of_kind(self.bcs, Load) if not isinstance(bc, Pressure)]
+        loaded += [boundary_of(mesh, form) for name, form in potentials.items() if self.terms[name] != self.traction]
         flow = Formulation(
             u=u,
             t=self.t,
             v=v,
-            potentials={name: _potential(name, term, v) for name, term in self.terms.items()},
+            potentials=potentials,
             convection=None if self.convection is None else self.convection(u),
             body_force=self.body_force,
-            hydrostatics=Hydrostatics.of(conditions, self.motion, self.body_force, self._as_loads(self.bcs)),
+            hydrostatics=Hydrostatics.of(u, conditions, self.motion, self.body_force, self._sorter.as_loads(self.bcs)),
             nu=self.nu.frozen() if isinstance(self.nu, Fluid) else self.nu,
             rate_floor=self._rate_floor,
             viscosity=self.viscosity,
@@ -365,11 +314,14 @@ class FlowProblem:
             ds=self.ds,
             constraint=_constraint(self.constraint, self.space),
             conditions=conditions,
-            outlets=self._outlets(conditions),
+            open_layer=None if self.convection is None else OpenLayer.of(conditions, sum(loaded, ())),
+            stabilised=_flag("stabilisation", self.stabilisation) and self.convection is not None,
+            outlets=self._sorter.outlets(self.bcs, conditions),
             motion=self.motion,
             geometry=geometry,
         )
         flow.viscosity_range()
+        self._sorter.warn_of_untagged(conditions, any(EVERYWHERE in where for _, where in loads))
         return flow
 
 
@@ -415,20 +367,10 @@ def _clock(t: Any) -> Any:
     return t
 
 
-def _listed(bcs: Any) -> tuple[Any, ...]:
-    kinds = (fd.DirichletBC, Inflow, Slip, *_LOADS, *_MOVERS)
-    listed = () if bcs is None else tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
-    for bc in listed:
-        if not isinstance(bc, kinds):
-            raise InputError(
-                "bcs takes DirichletBC, pm.Inflow, pm.Slip, pm.Traction, pm.Pressure, pm.Outflow, pm.Windkessel, "
-                f"pm.Moving and pm.RigidBody, not {bc!r}."
-            )
-    return listed
-
-
-def _of_kind(bcs: Iterable[Any], kind: Any) -> list[Any]:
-    return [bc for bc in bcs if isinstance(bc, kind)]
+def _flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _potential(name: str, term: Term, v: Any) -> ufl.Form:

@@ -98,6 +98,12 @@ def inner_surface(mesh: fd.MeshGeometry, degree: int) -> Any:
     return (fd.dS_v if mesh.extruded else fd.dS)(domain=mesh, degree=degree)
 
 
+def inner_surfaces(mesh: fd.MeshGeometry, degree: int) -> Any:
+    """The measure of all the facets between cells."""
+    marked = inner_surface(mesh, degree)
+    return ufl.measure.MeasureSum(marked, fd.dS_h(domain=mesh, degree=degree)) if mesh.extruded else marked
+
+
 def surface(mesh: fd.MeshGeometry, degree: int) -> Any:
     """The measure of the whole boundary."""
     if not mesh.extruded:

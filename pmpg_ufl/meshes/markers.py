@@ -129,3 +129,15 @@ def regions(mesh: fd.MeshGeometry) -> list[int]:
     plex = mesh.topology_dm
     mine = plex.getLabelIdIS("Cell Sets").indices.tolist() if plex.hasLabel("Cell Sets") else []
     return sorted({tag for tags in mesh.comm.allgather(mine) for tag in tags})
+
+
+def boundary_of(mesh: fd.MeshGeometry, form: ufl.Form) -> Markers:
+    """The markers of the outer boundary over which a form integrates."""
+    found: list[Any] = []
+    for integral in form.integrals():
+        kind, where = integral.integral_type(), integral.subdomain_id()
+        if kind in ("exterior_facet_top", "exterior_facet_bottom"):
+            found.append(kind.rpartition("_")[2])
+        elif kind.startswith("exterior"):
+            found += [EVERYWHERE] if isinstance(where, str) else np.ravel(where).tolist()
+    return tuple(found)

@@ -79,6 +79,30 @@ class Parts:
         return result
 
 
+class Means:
+    """Takes its mean, by these `weights`, out of each part that one of the `indicators` marks."""
+
+    def __init__(self, comm: Any, indicators: np.ndarray, weights: np.ndarray) -> None:
+        self._comm, self._indicators = comm, indicators
+        self._means = indicators * weights / total(comm, indicators @ weights)[:, None]
+
+    def remove(self, values: np.ndarray) -> None:
+        if len(self._means):
+            values -= total(self._comm, self._means.dot(values)).dot(self._indicators)
+
+    def remove_transposed(self, weights: np.ndarray) -> None:
+        weights -= total(self._comm, self._indicators @ weights) @ self._means
+
+
+def first_of_each(comm: Any, indicators: np.ndarray) -> np.ndarray:
+    """1 at one node of each part that these `indicators` mark, and 0 at the other owned nodes."""
+    result = np.zeros(indicators.shape[1])
+    for part in indicators:
+        if not comm.exscan(int(part.any())) and part.any():
+            result[part.argmax()] = 1
+    return result
+
+
 def split_numbers(V: Any, cuts: np.ndarray) -> tuple[np.ndarray, int]:
     """Global numbers for each owned cell's nodes, where a node on the `cuts` (cell, facet) has one for each side.
 

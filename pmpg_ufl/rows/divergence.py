@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +11,7 @@ from firedrake.petsc import PETSc
 from ..boundaries.nodal import NodalConditions
 from ..forms.constraints import Constraint, GaussPoints, TaylorHood
 from ..meshes.cells import cell_count
-from ..meshes.parts import Parts
+from ..meshes.parts import Means, Parts
 from ..support.derived import derived, latest
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, kept_matrix
@@ -86,21 +85,6 @@ class Divergence:
         assert self.moments is not None
         part = self.moments.in_cells(released.parts, released.cells)
         return local_matrix(self.conditions.comm, scipy.sparse.eye_array(part.shape[0]) - part)
-
-
-class Means:
-    """Takes its mean, by these `weights`, out of each part that one of the `indicators` marks."""
-
-    def __init__(self, comm: Any, indicators: np.ndarray, weights: np.ndarray) -> None:
-        self._comm, self._indicators = comm, indicators
-        self._means = indicators * weights / total(comm, indicators @ weights)[:, None]
-
-    def remove(self, values: np.ndarray) -> None:
-        if len(self._means):
-            values -= total(self._comm, self._means.dot(values)).dot(self._indicators)
-
-    def remove_transposed(self, weights: np.ndarray) -> None:
-        weights -= total(self._comm, self._indicators @ weights) @ self._means
 
 
 class Rows:

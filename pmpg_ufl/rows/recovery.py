@@ -15,7 +15,7 @@ from ..support.derived import derived
 from ..support.errors import SolverError
 from ..support.internals import node_lines
 from ..support.parallel import total
-from ..support.sparse import Product, local_matrix, scatter_blocks, vector
+from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks, vector
 
 
 class Recovery:
@@ -34,8 +34,9 @@ class Recovery:
         numbers, extra = split_numbers(W, self._cuts)
         values = tabulate(node_lines(W), reference_nodes(space))[0].T
         rows = scatter_blocks(values, cell_nodes(space), numbers, (size, W.dim() + extra))
-        sizes = (size, None), (W.node_set.size + extra * (mesh.comm.rank == mesh.comm.size - 1), None)
-        self._embedding = PETSc.Mat().createAIJ(sizes, csr=(rows.indptr, rows.indices, rows.data), comm=mesh.comm)
+        self._embedding = global_matrix(
+            mesh.comm, rows, W.node_set.size + extra * (mesh.comm.rank == mesh.comm.size - 1)
+        )
         self._embed, self._restrict = Product(self._embedding), Product(self._embedding, transpose=True)
 
     def _weights(self) -> np.ndarray:

@@ -100,8 +100,8 @@ class Result:
         if annotate_tape():
             return taped_pressure(self._block(), self.run.rows if smooth else None)
         with self._coefficients():
-            pressure = self.flow.whole_pressure(self._reduced_pressure())
-            return self.run.rows.smoothed(pressure) if smooth else pressure
+            reduced = self._reduced_pressure()
+            return self.flow.whole_pressure(self.run.rows.smoothed(reduced) if smooth else reduced)
 
     @untapeable
     def acceleration(self) -> fd.Function | None:

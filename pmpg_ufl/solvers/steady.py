@@ -153,7 +153,8 @@ class SteadySolver(FlowSolver):
                     raise SolverError(
                         f"Newton's method found no steady state: continuation stalled at {reached:.2%} of this "
                         f"Reynolds number ({failure}), and steps in pseudo-time did not settle. The flow may be "
-                        "unsteady or the mesh too coarse: refine it, or use pm.TimeStepper."
+                        "unsteady or the mesh too coarse: refine it, give the problem stabilisation=True, or use "
+                        "pm.TimeStepper."
                     ) from None
         return solution
 

@@ -31,10 +31,12 @@ class CrossingRate:
     """How many cells the fastest particle crosses in unit time; times Δt, that is the CFL number.
 
     By cell, it is the sum of the speeds along the cell's own axes. Otherwise it is the paper's |u|_max / h_min.
-    Speeds are taken against the mesh. Those that a Dirichlet condition gives count `inlet_weight` times.
+    Speeds are taken against the mesh. Those that a Dirichlet condition gives count `inlet_weight` times, and
+    those at which fluid enters an open boundary, unresolved, `entry_weight` times.
     """
 
-    def __init__(self, flow: Formulation, by_cell: bool, inlet_weight: float) -> None:
+    def __init__(self, flow: Formulation, by_cell: bool, inlet_weight: float, entry_weight: float = 0) -> None:
+        self._entry_weight = entry_weight
         self._flow, self._by_cell, self._inlet_weight = flow, by_cell, inlet_weight
         self._halos = fd.Function(flow.space)
 
@@ -73,7 +75,7 @@ class CrossingRate:
             u = u - self._mesh_velocity()
         if not self._by_cell:
             return top_speed(flow.comm, u) / self._shortest_edge(shape)
-        to_reference = self._to_reference(shape)
+        to_reference, least = self._to_reference(shape), self._entry_weight and self._entry_weight * flow.entry_rate(u)
         if flow.comm.size > 1:
             self._halos.dat.data_wo[:] = u
             u = self._halos.dat.data_ro_with_halos
@@ -81,4 +83,4 @@ class CrossingRate:
         rates, *others = np.abs(components, components).reshape(flow.dim, -1)
         for other in others:
             rates += other
-        return max(largest(flow.comm, rates), 0.0)
+        return max(largest(flow.comm, rates), least)

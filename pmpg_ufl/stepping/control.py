@@ -115,7 +115,7 @@ class GivenSteps:
 class AutomaticSteps(GivenSteps):
     """Steps that follow the CFL number and the error of the prediction, up to a ceiling."""
 
-    evenly, cure = True, "Refine the mesh, or lower cfl"
+    evenly, cure = True, "Refine the mesh, give the problem stabilisation=True, or lower cfl"
 
     def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt_max: Any) -> None:
         super().__init__(flow, scheme, run, cfl, None)

@@ -1,7 +1,8 @@
 """The functional of a step, compiled: its gradient, and its factored matrix."""
 
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -70,6 +71,10 @@ class StepOperator:
     def __init__(self, system: System, lumped: bool) -> None:
         self.system, self.flow = system, (flow := system.flow)
         self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped, reduced=True)
+        self._instants = self.instant, replace(self.instant, backflow=True)
+        self._trial = trial = fd.Function(flow.space)
+        self._residuals = cache(lambda instant: kept_assembly(flow.residual(instant)))
+        self._gradients = cache(lambda instant: kept_assembly(flow.gradient(trial, instant)))
         self._set_rate, self._sigma, self._convection_weight = writer(self.instant.rate), 1.0, 1.0
         hessian = flow.hessian(self.instant)
         #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.
@@ -83,25 +88,19 @@ class StepOperator:
     def _assemble_matrix(self) -> Callable[[], PETSc.Mat]:
         return velocity_matrix(self.flow, self._hessian)
 
-    @cached_property
-    def gradient(self) -> Callable[[], np.ndarray]:
+    def gradient(self) -> np.ndarray:
         """The functional's gradient at the known velocity."""
-        return kept_assembly(self.flow.residual(self.instant))
-
-    @cached_property
-    def _gradient_at(self) -> tuple[Callable[[np.ndarray], None], Callable[[], np.ndarray]]:
-        trial = fd.Function(self.flow.space)
-        return writer(trial), kept_assembly(self.flow.gradient(trial, self.instant))
+        return self._residuals(self.instant)()
 
     def gradient_at(self, v: np.ndarray) -> np.ndarray:
-        set_trial, assemble = self._gradient_at
-        set_trial(v)
+        writer(self._trial)(v)
         self._load_outlets(v)
-        return assemble().copy()
+        return self._gradients(self.instant)().copy()
 
     def set_stage(self, stage: Stage) -> None:
         """Give the forms a stage's velocities and weights."""
         self.flow.set_velocity(stage.known.u)
+        self.instant = self._instants[self.flow.has_backflow(stage.known.u)]
         # Steps that differ by round-off share a matrix.
         if abs(stage.sigma / self._sigma - 1) > 1e-13:
             self._sigma = stage.sigma

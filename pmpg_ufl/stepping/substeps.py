@@ -35,8 +35,10 @@ class Substeps(BDF):
         # Above Q2, two substeps a step are unstable on skewed cells.
         substeps = 4 if flow.degree == 2 else 1
         self._flow, self.order, self.cfl = flow, order, substeps * substep_cfl(flow.degree)
-        # Substeps extrapolate the fluid that enters, which is stable for one substep's length only.
-        self.crossing_rate = CrossingRate(flow, by_cell=True, inlet_weight=substeps)
+        # Substeps extrapolate the fluid that enters, which is stable for one substep's length only. At an open boundary
+        # it is damped once a step, which needs a step of ordinary length.
+        ordinary = 0.63 / fastest_wave(flow.degree, lumped=True)
+        self.crossing_rate = CrossingRate(flow, True, inlet_weight=substeps, entry_weight=self.cfl / ordinary)
 
     @cached_property
     def _stage(self) -> RungeKuttaStage:

@@ -16,6 +16,12 @@ def local_matrix(comm: MPI.Intracomm, block: scipy.sparse.sparray) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(((rows, None), (columns, None)), csr=csr, comm=comm)
 
 
+def global_matrix(comm: MPI.Intracomm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
+    """The matrix to which each rank gives some whole `rows`, and in which it owns this many `columns`."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
+
+
 def scatter_blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple) -> scipy.sparse.csr_array:
     """A sparse matrix with `blocks[n]` at `rows[n]` × `columns[n]`."""
     values, i, j = np.broadcast_arrays(blocks, *(n.astype(PETSc.IntType) for n in (rows[:, :, None], columns[:, None])))

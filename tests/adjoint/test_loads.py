@@ -93,8 +93,12 @@ def test_the_pressures_of_sealed_parts():
         mesh = flows.with_sheet(fd.RectangleMesh(4, 4, 20, 1, quadrilateral=True), lambda x, y: abs(y - 0.5) < 1e-6)
         speed = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.0)
     (V, u), (x, y) = flows.velocity(mesh), fd.SpatialCoordinate(mesh)
-    through = fd.as_vector([fd.sin(2 * fd.pi * speed * y) * y, 0])
-    bcs = [fd.DirichletBC(V, through, (1, 2)), fd.DirichletBC(V, 0, (3, 9)), fd.DirichletBC(V, (speed**2, 0), 4)]
+    through = fd.as_vector([fd.sin(2 * speed * y) * y, 0])
+    bcs = [
+        fd.DirichletBC(V, through, (1, 2)),
+        fd.DirichletBC(V, 0, (3, 9)),
+        fd.DirichletBC(V, fd.as_vector([speed**2, 0]), 4),
+    ]
     solver = flows.steady(pm.FlowProblem(u, 0.2, bcs[::-1]))
     J = fd.assemble((solver.pressure() ** 2 + solver.pressure(smooth=False)) * x * y * fd.dx) + solver.torque(9)
     adjoint.pause_annotation()

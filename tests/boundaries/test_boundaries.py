@@ -114,5 +114,6 @@ def test_outflow_survives_vortices_that_flow_back_in():
         return history["energy"]
 
     assert (np.diff(energies([pm.Outflow(2)])) < 0).all()
+    assert max(free := energies([])) < 2 * free[0]
     with pytest.raises(pm.SolverError):
-        energies([])
+        energies([pm.Traction((0, 0), 2)])

@@ -1,5 +1,7 @@
 """Conditions as people write them."""
 
+import warnings
+
 import firedrake as fd
 import flows
 import numpy as np
@@ -98,3 +100,14 @@ def test_symmetric_and_modal_fields_can_be_probed():
             fd.as_tensor([[x, 5], [5, y]])
         )
         assert pm.probe(stress, (0.1, 0.2)) == pytest.approx(np.array([[0.1, 5], [5, 0.2]]))
+
+
+def test_an_untagged_wall_is_not_left_open_in_silence():
+    (grid := fd.UnitSquareMesh(2, 2, quadrilateral=True)).topology_dm.clearLabelStratum("Face Sets", 4)
+    V, u = flows.velocity(grid)
+    walls = fd.DirichletBC(V, 0, (1, 3))
+    with pytest.warns(UserWarning, match=r"2 boundary facets have no marker, one near \(0.25, 0.75\)"):
+        pm.FlowProblem(u, 1.0, walls)
+    with warnings.catch_warnings(action="error"):
+        pm.FlowProblem(u, 1.0, [walls, pm.Pressure(0, "on_boundary")])
+        pm.FlowProblem(u, 1.0, fd.DirichletBC(V, 0, "on_boundary"))

@@ -1,4 +1,4 @@
-"""A uniform force, or a constant added to all pressures, moves nothing on any mesh."""
+"""A gradient force, or a constant added to all pressures, moves nothing on any mesh."""
 
 from importlib import import_module
 
@@ -6,6 +6,7 @@ import firedrake as fd
 import flows
 import numpy as np
 import pytest
+from ufl.algorithms import expand_derivatives
 
 import pmpg_ufl as pm
 
@@ -96,7 +97,7 @@ def test_a_checkpoint_holds_the_whole_pressure(tmp_path):
     solver.save(tmp_path / "a.h5")
     for gravity in ((1, -G), None):
         (other := pm.TimeStepper(tank(gravity=gravity, nu=0.01), 0.01)).restore(tmp_path / "a.h5")
-        assert other.pressure().dat.data_ro == pytest.approx(solver.pressure().dat.data_ro, abs=1e-11)
+        assert other.pressure(False).dat.data_ro == pytest.approx(solver.pressure(False).dat.data_ro, abs=1e-11)
 
 
 @pytest.mark.parametrize("steady", [True, False])
@@ -111,3 +112,110 @@ def test_gravity_as_a_control(tape, steady):
     assert (
         adjoint.taylor_test(adjoint.ReducedFunctional(J, adjoint.Control(gravity)), gravity, fd.Function(gravity)) > 1.9
     )
+
+
+def gradient_force(kind, mesh):
+    """A force of a size near G, and its potential."""
+    x, y, *_ = fd.SpatialCoordinate(mesh)
+    potential = {
+        "linear": -G * (y - y * y / 4),
+        "layered": -G * (y - 0.05 * fd.ln(fd.cosh((y - 0.5) / 0.2))),
+        "centrifugal": G * ((x - 0.3) ** 2 + y**2) / 2,
+    }[kind]
+    return expand_derivatives(fd.grad(potential)), potential
+
+
+def stirred(kind, steady=False, constraint=None, **options):
+    """The top speed over √(f L), and the relative error of the buoyancy."""
+    problem = tank(nu=1e-4 if steady else 1e-6, constraint=constraint, **options)
+    problem.body_force, potential = gradient_force(kind, problem.mesh)
+    if not options.get("lid", True):
+        problem.bcs = problem.bcs[:-1]
+    result = pm.SteadySolver(problem).solve() if steady else pm.TimeStepper(problem, 0.02).run(2)
+    push = potential * fd.FacetNormal(problem.mesh)
+    buoyancy = [fd.assemble(part * fd.ds(pm.boundary(problem.mesh, "post"), degree=12)) for part in push]
+    speed = max(problem.mesh.comm.allgather(abs(problem.u.dat.data_ro).max(initial=0)))
+    return speed / G**0.5, np.linalg.norm(result.force("post") - buoyancy) / np.linalg.norm(buoyancy)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("linear", {"lid": False}),
+        ("layered", {"lid": True}),
+        ("layered", {"lid": True, "steady": True}),
+        ("centrifugal", {"lid": True, "post": "slip"}),
+        pytest.param(
+            "centrifugal", {"lid": True, "steady": True, "constraint": pm.TaylorHood()}, marks=pytest.mark.slow
+        ),
+    ],
+    ids=str,
+)
+def test_stratified_and_spinning_water_stays_at_rest(kind, options):
+    speed, error = stirred(kind, **options)
+    assert speed < 1e-6 and error < 1e-4
+
+
+@pytest.mark.slow
+def test_stratified_water_on_two_ranks():
+    speed, error = flows.in_new_process(
+        "from forms.test_hydrostatics import *\nresult = stirred('layered', lid=True)", 2
+    )
+    assert speed < 1e-6 and error < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["uniform", "linear", "layered"])
+def test_water_under_an_open_top_in_warped_hexahedra(kind):
+    x, y, z = fd.SpatialCoordinate(box := fd.UnitCubeMesh(3, 5, 3, hexahedral=True))
+    bend = 0.05 * fd.sin(np.pi * y) * fd.as_vector([fd.sin(4 * z + y), fd.cos(3 * x + z), fd.sin(5 * x)])
+    V, u = flows.velocity(mesh := fd.Mesh(flows.velocity(box)[1].interpolate(fd.as_vector([x, y, z]) + bend)))
+    force = (0, -G, 0) if kind == "uniform" else gradient_force(kind, mesh)[0]
+    pm.TimeStepper(pm.FlowProblem(u, 1e-6, fd.DirichletBC(V, 0, (1, 2, 3, 5, 6)), force), 0.05).run(1)
+    assert abs(u.dat.data_ro).max() < (1e-6 * G**0.5 if kind == "layered" else 1e-11)
+
+
+def test_the_potential_follows_a_field_and_the_time():
+    t = fd.Constant(0.0)
+    problem, y = (problem := tank(lid=True, t=t)), fd.SpatialCoordinate(problem.mesh)[1]
+    density = fd.Function(fd.FunctionSpace(problem.mesh, "Q", 2))
+    problem.body_force = density * fd.Constant((0, -G)) + t * gradient_force("centrifugal", problem.mesh)[0]
+    solver = pm.TimeStepper(problem, 0.05)
+    early = solver.run(0.5)
+    density.interpolate(2 - y)
+    late, area = solver.run(1), 1 - fd.assemble(1 * problem.dx)
+    assert abs(problem.u.dat.data_ro).max() < 1e-11
+    spin = -G * area * np.array([0.2, 0.45])
+    assert early.force("post") == pytest.approx(spin / 2, rel=1e-4)
+    assert late.force("post") == pytest.approx(spin + np.array([0, 1.55 * G * area]), rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["swirl", "fan", "periodic"])
+def test_a_force_that_is_no_gradient_is_left_as_it_is(kind):
+    mesh = fd.PeriodicUnitSquareMesh(4, 4, "x", quadrilateral=True) if kind == "periodic" else flows.square(4)
+    (V, u), (x, y) = flows.velocity(mesh), fd.SpatialCoordinate(mesh)
+    along = {"swirl": y, "fan": fd.conditional(y < 0.5, 1.0, 0.0), "periodic": 2 + fd.sin(2 * np.pi * x)}[kind]
+    speeds = []
+    # A summand that holds u is never taken out.
+    for force in (fd.as_vector([along, 0]), fd.as_vector([along + 1e-30 * u[0], 0])):
+        flows.steady(pm.FlowProblem(u, 1.0, fd.DirichletBC(V, 0, "on_boundary"), force))
+        speeds.append(u.dat.data_ro.copy())
+    assert speeds[0] == pytest.approx(speeds[1], abs=1e-12)
+
+
+@pytest.mark.parametrize("steady", [True, False])
+def test_a_stratification_as_a_control(tape, steady):
+    with adjoint.stop_annotating():
+        problem, (x, y) = (problem := tank("slip", nu=0.1)), fd.SpatialCoordinate(problem.mesh)
+        Q = fd.FunctionSpace(problem.mesh, "Q", 2)
+        density, change = (
+            fd.Function(Q).interpolate(2 - y * y + 0.02 * x),
+            fd.Function(Q).interpolate(fd.sin(9 * x * y)),
+        )
+    problem.body_force = density**2 * fd.as_vector([0, -1])
+    result = pm.SteadySolver(problem).solve() if steady else pm.TimeStepper(problem, 0.05).run(0.1)
+    J = 100 * fd.assemble(problem.u[0] * y * fd.dx) + pm.probe(result.pressure(), (0.1, 0.1)) + result.force("tank")[0]
+    adjoint.pause_annotation()
+    assert problem.formulation().hydrostatics.potential.is_taken
+    change.assign(0.01 * change)
+    assert adjoint.taylor_test(adjoint.ReducedFunctional(J, adjoint.Control(density)), density, change) > 1.9

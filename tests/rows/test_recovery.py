@@ -16,7 +16,7 @@ def thin_cells(first, wave, layers=30, columns=12):
 
 
 def wall_errors(mesh, constraint=None):
-    """Of the pressure, the traction and the shear along the floor, and of the traction at its ends, in Kovasznay's flow."""
+    """Of the pressure, the traction and the shear along the floor, and of the traction at its ends."""
     problem, u, p = flows.kovasznay(mesh, constraint=constraint)
     solver, dx = flows.steady(problem), problem.dx
     p -= fd.Constant(fd.assemble(p * dx) / fd.assemble(1 * dx))
@@ -32,7 +32,6 @@ def wall_errors(mesh, constraint=None):
 def test_the_loads_on_thin_cells_are_as_accurate_as_taylor_hoods(first, wave):
     mesh = thin_cells(first, wave)
     ours, theirs = wall_errors(mesh), wall_errors(mesh, pm.TaylorHood())
-    print(ours / theirs)
     assert (ours < [1.25, 1.25, 1.25, 2] * theirs).all()
 
 

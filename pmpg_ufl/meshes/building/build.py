@@ -152,6 +152,7 @@ def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MP
         refuse_tangled(mesh, lattice(np.linspace(0, 1, 2 * shared.degree), shared.dim))
     except InputError as error:
         raise InputError(f"Cannot use {title}. {error}") from None
+    mesh.topology.has_warned_of_untagged = bool(shared.notice)
     if shared.notice and comm.rank == 0:
         warnings.warn(f"In {title}, {shared.notice}", stacklevel=3)
     return mesh

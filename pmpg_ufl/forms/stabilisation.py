@@ -1,0 +1,103 @@
+"""Damping of the waves that the mesh does not resolve: where fluid enters an open boundary, and optionally everywhere.
+
+Each term is linear in v, so it leaves a step's matrix as it is. It acts on the scheme's history rather than on the
+extrapolated velocity, which makes it stable for steps four times as long, and it is capped where a step is longer yet.
+"""
+
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..boundaries.nodal import NodalConditions
+from ..meshes.cells import cell_nodes, degree_of, inner_surfaces
+from ..meshes.geometry import cell_map, facet_normals
+from ..meshes.markers import Markers, all_markers, on_facets
+from ..meshes.parts import facet_nodes, facets_on
+from ..support.fields import function_of
+from ..support.internals import add_up_halos
+from ..support.parallel import anywhere, largest
+
+#: Viscosity alone keeps inflow stable up to this cell Péclet number, so below it the conditions hold as they are given.
+RESOLVED = 4
+
+
+class Damped(NamedTuple):
+    """The unknown `v`, the `velocity` that is damped, the `wind` against the mesh, and σ unless the flow is steady."""
+
+    v: Any
+    velocity: Any
+    wind: Any
+    sigma: Any
+
+    def capped(self, rate: Any) -> Any:
+        """At most the rate of crossing cells at which the step has its default CFL number."""
+        return rate if self.sigma is None else fd.min_value(rate, 0.1 * (2 / degree_of(self.v)) ** 1.3 * self.sigma)
+
+
+def _length(vector: Any) -> Any:
+    # The smallest term keeps the derivative finite in a fluid at rest.
+    return fd.sqrt(fd.dot(vector, vector) + 1e-60)
+
+
+class OpenLayer:
+    """The cells that touch an open boundary. Galerkin's method gives what enters there no data to follow."""
+
+    def __init__(self, V: Any, facets: np.ndarray) -> None:
+        self._mesh, self._velocity = (mesh := V.mesh()), fd.Function(V)
+        sums, (cells, sides) = fd.Function(Q := fd.VectorFunctionSpace(mesh, "Q", 1)), np.nonzero(facets)
+        vertices = cell_nodes(Q)[cells[:, None], facet_nodes(Q)[sides]]
+        np.add.at(sums.dat.data_with_halos, vertices, facet_normals(mesh)[facets][:, None])
+        add_up_halos(sums)
+        normals = sums.dat.data_ro_with_halos[cell_nodes(Q)].sum(axis=1)
+        cells = np.flatnonzero(lengths := np.linalg.norm(normals, axis=1))
+        normals, constants = normals[cells] / lengths[cells, None], fd.VectorFunctionSpace(mesh, "DQ", 0)
+        #: The outward normal in these cells, and zero in the others.
+        self._normal = function_of(constants, normals, nodes=cell_nodes(constants)[cells, 0])
+        jacobians = cell_map(mesh, np.full((1, V.value_size), 0.5))[1][cells, 0]
+        self._inverse_depths = np.linalg.norm(np.linalg.solve(jacobians, normals[..., None]), axis=1)
+        self._nodes, self._inward = cell_nodes(V)[cells], -(normals * self._inverse_depths)[..., None]
+
+    @classmethod
+    def of(cls, conditions: NodalConditions, loaded: Markers) -> "OpenLayer | None":
+        """None if all of the boundary is held, or has one of the `loaded` markers."""
+        mesh = conditions.space.mesh()
+        facets = conditions.open_facets() & ~facets_on(mesh, loaded)
+        return cls(conditions.space, facets) if anywhere(mesh.comm, facets.any()) else None
+
+    def entry_rate(self, u: np.ndarray, nu: float) -> float:
+        """The cells that entering fluid crosses in unit time, at the nodes, beyond half of what `nu` takes care of."""
+        if self._mesh.comm.size > 1:
+            self._velocity.dat.data_wo[:] = u
+            u = self._velocity.dat.data_ro_with_halos
+        rates = (u.take(self._nodes, axis=0) @ self._inward)[..., 0] - RESOLVED / 2 * nu * self._inverse_depths**2
+        return max(largest(self._mesh.comm, rates), 0.0)
+
+    def damping(self, at: Damped, viscosity: Any, width: float, dx: ufl.Measure) -> ufl.Form:
+        """Diffusion along the streamlines, and a drag on sheared flow along the boundary, in a domain of this width.
+
+        Neither acts on developed flow, nor on a uniform stream at any angle. The weights are the least that keep
+        Poiseuille and Womersley flow stable on irregular meshes, at cell Péclet numbers of some hundreds.
+        """
+        n, u, v, inverse = self._normal, at.velocity, at.v, ufl.JacobianInverse(self._mesh)
+        thinness = _length(inverse * n)
+        rate = at.capped(thinness * fd.max_value(-fd.dot(at.wind, n) - RESOLVED * viscosity * thinness, 0))
+        stream = at.wind / _length(inverse * at.wind)
+        diffusion = 0.2 * (2 / degree_of(v)) ** 1.3 * fd.dot(fd.grad(u) * stream, fd.grad(v) * stream)
+        shear = fd.Constant((30 * width) ** 2) * fd.inner(fd.grad(u), fd.grad(u))
+        drag = 2 * shear / (shear + _length(at.wind) ** 2) * (fd.dot(u, v) - fd.dot(u, n) * fd.dot(v, n))
+        return rate * (diffusion + drag) * dx
+
+
+def interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
+    """∫ c h² |u| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006), which is zero for a smooth flow."""
+    mesh = at.v.function_space().mesh()
+    n = fd.FacetNormal(mesh)
+    thinness = _length(ufl.JacobianInverse(mesh) * n)
+    h = 1 / fd.max_value(thinness("+"), thinness("-"))
+    weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(_length(at.wind)("+") / h)
+    # A wall or a traction on a tagged line makes a true kink.
+    weight *= 1 - on_facets(mesh, all_markers(mesh))("+")
+    kinks = fd.dot(fd.jump(fd.grad(at.velocity), n), fd.jump(fd.grad(at.v), n))
+    return weight * kinks * inner_surfaces(mesh, quadrature_degree)
