@@ -22,7 +22,7 @@ from ..support.cholesky import factorisation
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, kept_interpolation, node_lines, writer
-from ..support.parallel import largest_size, smallest, total
+from ..support.parallel import anywhere, largest_size, smallest, total
 from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks, vector
 
 # A force counts as a gradient if its curl is under the first share of its derivatives, and if its potential then leaves
@@ -34,10 +34,16 @@ def candidates(force: Any, u: fd.Function) -> list[Any]:
     """The summands of a force that are known beforehand, at any point."""
     if isinstance(force, ufl.classes.Sum):
         return [summand for operand in force.ufl_operands for summand in candidates(operand, u)]
-    at_points = any(field.ufl_element().family() == "Quadrature" for field in extract_coefficients(force))
+    parts = [part for field in extract_coefficients(force) for part in field.subfunctions]
     of_cells = extract_type(force, ufl.classes.GeometricQuantity) - extract_type(force, ufl.SpatialCoordinate)
-    unknown = u in extract_coefficients(force) or at_points or of_cells or extract_base_form_operators(force)
+    unknown = of_cells or extract_base_form_operators(force) or any(_is_unknown(part, u) for part in parts)
     return [] if unknown or isinstance(force, ufl.classes.Zero) else [force]
+
+
+def _is_unknown(field: fd.Function, u: fd.Function) -> bool:
+    """Whether it changes with u in the course of a solve, or has values at quadrature points only."""
+    shared = anywhere(u.comm, np.may_share_memory(field.dat.data_ro, u.dat.data_ro))
+    return shared or field.ufl_element().family() == "Quadrature"
 
 
 def _sampler(expression: Any, space: Any) -> Any:
@@ -57,12 +63,8 @@ class _Integration:
     def __init__(self, W: Any, samples: Any) -> None:
         self._comm, self._samples, dim = W.comm, cell_nodes(samples), samples.value_size
         slopes = tabulate(node_lines(W), reference_nodes(samples))[1].reshape(W.finat_element.space_dimension(), -1)
-        self._fit, self._corners = (
-            np.linalg.pinv(slopes, rcond=1e-10),
-            node_grid(W)[np.ix_(*[[0, -1]] * dim)].ravel(),
-        )
-        linear = fd.FunctionSpace(W.mesh(), "Q", 1)
-        self._corners = self._corners[np.argsort(node_grid(linear).ravel())]
+        self._fit, linear = np.linalg.pinv(slopes, rcond=1e-10), fd.FunctionSpace(W.mesh(), "Q", 1)
+        self._corners = node_grid(W)[np.ix_(*[[0, -1]] * dim)].ravel()[np.argsort(node_grid(linear).ravel())]
         nodes, vertices = _embedding(W), _embedding(linear)
         self._spread, self._collect = Product(nodes), Product(nodes, transpose=True)
         self._to_corners, self._to_vertices = Product(vertices), Product(vertices, transpose=True)

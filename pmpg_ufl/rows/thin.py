@@ -41,9 +41,8 @@ class ThinRows:
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         """For each cell and axis, the sum of these values along its row."""
-        return total(self._conditions.comm, np.bincount(self._rows.ravel(), values.ravel(), self._count + 1))[
-            self._rows
-        ]
+        sums = np.bincount(self._rows.ravel(), values.ravel(), self._count + 1)
+        return total(self._conditions.comm, sums)[self._rows]
 
     def _uneven(self, values: np.ndarray) -> np.ndarray:
         """For each cell and axis, whether the data vary along that axis on a facet beside it."""

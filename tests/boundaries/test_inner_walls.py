@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pmpg_ufl as pm
+from pmpg_ufl.meshes.building.outline import Outline
 
 
 def cavities(count):
@@ -216,3 +217,31 @@ def test_a_slit_keeps_names_regions_and_curvature():
         pm.slit_mesh(mesh, "casing")
     with pytest.raises(pm.InputError, match="too narrow"):
         pm.slit_mesh(flows.with_sheet(flows.square(3), lambda x, y: abs(x - 0.5) + abs(y - 1 / 3) < 0.01), 9)
+
+
+def test_a_slit_mesh_goes_into_a_checkpoint_but_is_not_remeshed(tmp_path):
+    def stepper(V):
+        return pm.TimeStepper(pm.FlowProblem(fd.Function(V), 0.1, fd.DirichletBC(V, 0, 9), (1, 0.5)), 0.05)
+
+    first = flows.advanced(stepper(plate(slit=True)[0]), 3)
+    first.save(tmp_path / "a.h5")
+    for mesh in plate(slit=True)[0].mesh(), pm.read_mesh(tmp_path / "a.h5"):
+        (second := stepper(flows.velocity(mesh)[0])).restore(tmp_path / "a.h5")
+        assert pm.wall_traction(second, 9).traction == pytest.approx(pm.wall_traction(first, 9).traction, abs=1e-10)
+    with pytest.raises(pm.InputError, match="slit"):
+        Outline(mesh)
+
+
+@pytest.mark.slow
+def test_inner_walls_thin_rows_and_gradient_forces_on_more_ranks_than_cells():
+    code = """
+        grid = fd.RectangleMesh(2, 2, 20, 1, quadrilateral=True)
+        result = []
+        for cut in (lambda mesh: mesh, lambda mesh: pm.slit_mesh(mesh, 9)):
+            V, u = flows.velocity(mesh := cut(flows.with_sheet(grid, lambda x, y: abs(y - 0.5) < 1e-6)))
+            bcs = [fd.DirichletBC(V, (1, 0), 3), fd.DirichletBC(V, 0, (1, 2, 9)), pm.Pressure(1, 4)]
+            problem = pm.FlowProblem(u, 0.1, bcs, 1e-4 * fd.SpatialCoordinate(mesh), stabilisation=True)
+            solver = flows.advanced(pm.TimeStepper(problem, 0.1), 2)
+            result += [*solver.force(3), *pm.wall_traction(solver, 9).shear, pm.probe(solver.pressure(), (3, 0.2))]
+    """
+    assert flows.in_new_process(code, 5) == pytest.approx(flows.in_new_process(code), abs=1e-6)

@@ -203,6 +203,15 @@ def test_a_force_that_is_no_gradient_is_left_as_it_is(kind):
     assert speeds[0] == pytest.approx(speeds[1], abs=1e-12)
 
 
+def test_a_force_that_holds_a_component_of_u_follows_it():
+    u, speeds = flows.velocity(flows.square(3))[1], []
+    for component in u[0], u.sub(0):
+        u.assign(fd.Constant((1, 0)))
+        flows.advanced(pm.TimeStepper(pm.FlowProblem(u, 0.1, pm.Slip((3, 4)), fd.as_vector([-component, 0])), 0.02), 10)
+        speeds.append(pm.probe(u, (0.5, 0.5))[0])
+    assert speeds == pytest.approx([np.exp(-0.2)] * 2, rel=1e-3)
+
+
 @pytest.mark.parametrize("steady", [True, False])
 def test_a_stratification_as_a_control(tape, steady):
     with adjoint.stop_annotating():

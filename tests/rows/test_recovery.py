@@ -73,11 +73,11 @@ def test_thin_hexahedra_on_two_ranks():
     assert ours < 1.25 * theirs
 
 
-def lid_on_thin_cells(first, dim=2, constraint=None, speed=1.0, preset="direct"):
+def lid_on_thin_cells(first, dim=2, constraint=None, preset="direct"):
     mesh = thin_cells(first, 0, *((24, 12) if dim == 2 else (12, 6)))
     V, u = flows.velocity(mesh if dim == 2 else fd.ExtrudedMesh(mesh, 3))
     walls = (1, 2, 4) if dim == 2 else (1, 2, 4, "top", "bottom")
-    bcs = [fd.DirichletBC(V, speed * fd.unit_vector(0, dim), 3), fd.DirichletBC(V, 0, walls)]
+    bcs = [fd.DirichletBC(V, fd.unit_vector(0, dim), 3), fd.DirichletBC(V, 0, walls)]
     return pm.SteadySolver(pm.FlowProblem(u, 0.05, bcs, constraint=constraint), preset)
 
 
@@ -94,6 +94,18 @@ def test_the_loads_on_a_lid_do_not_depend_on_how_thin_its_cells_are():
     ]
     right, ours, theirs = (np.interp(np.linspace(0.25, 0.75, 13), wall.s, wall.shear) for wall in walls)
     assert abs(ours - right).max() < abs(theirs - right).max()
+
+
+def test_multigrid_takes_the_same_releases():
+    direct, iterative = (lid_on_thin_cells(4e-3, preset=preset).solve() for preset in ("direct", "fieldsplit"))
+    assert iterative.force(1) == pytest.approx(direct.force(1), abs=1e-6)
+
+
+def test_the_pressure_in_one_long_layer_of_hexahedra():
+    V, u = flows.velocity(mesh := fd.ExtrudedMesh(flows.square(4, 0.2), 1, 1000.0))
+    z = fd.SpatialCoordinate(mesh)[2]
+    bcs = [fd.DirichletBC(V, 0, (3, 4)), pm.Slip((1, 2)), pm.Pressure(1, "bottom")]
+    assert flows.error(flows.steady(pm.FlowProblem(u, 1e-3, bcs)).pressure(), 1 - z / 1000) < 1e-5
 
 
 def test_the_ends_of_thin_rows_stay_released_in_a_run_and_its_checkpoint(tmp_path):

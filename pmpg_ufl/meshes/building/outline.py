@@ -12,6 +12,7 @@ from ...support.internals import node_lines
 from ...support.parallel import anywhere
 from ..cells import cell_nodes
 from ..chains import boundary_chains
+from ..geometry import point_tree
 from ..markers import EVERYWHERE, all_markers, boundary_names, nodes_on, regions
 from ..reference import lagrange
 from .generate import ZERO_TAG
@@ -44,6 +45,9 @@ class Outline:
             raise InputError("This mesh has inner walls or several regions. To remesh it, give its Gmsh geometry.")
         line = np.sort(node_lines(V)[0])
         chains = sorted(boundary_chains(V, (EVERYWHERE,), flags[cell_nodes(V)]), key=lambda chain: -np.ptp(chain[:, 0]))
+        points = np.concatenate([chain[:-1, :2] for chain in chains])
+        if point_tree(points).query_pairs(1e-10 * np.ptp(points)):
+            raise InputError("This mesh is slit, or touches itself, so it cannot be drawn again from its outline.")
         self._loops = [_pieces(chain, line, known) for chain in chains]
         from matplotlib.path import Path
 
