@@ -160,7 +160,10 @@ class Formulation:
         """How fast fluid enters through open boundaries, where the mesh does not resolve that."""
         if self.open_layer is None:
             return 0.0
-        return self.open_layer.entry_rate(u, 0.0 if isinstance(self.nu, Fluid) else self.viscosity_range()[0])
+        return self.open_layer.entry_rate(u, self._least_viscosity)
+
+    def _least_viscosity(self) -> float:
+        return 0.0 if isinstance(self.nu, Fluid) else self.viscosity_range()[0]
 
     def has_backflow(self, u: np.ndarray) -> bool:
         """Whether `Instant.backflow` may change the residual at this velocity."""

@@ -11,14 +11,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 from ufl.algorithms.analysis import extract_base_form_operators, extract_coefficients, extract_type
 
 from ..meshes.cells import cell_nodes, degree_of
 from ..meshes.geometry import cell_map, diameter, node_positions
 from ..meshes.parts import Means, Parts, first_of_each, global_numbers
 from ..meshes.reference import node_grid, reference_nodes, tabulate
-from ..support.cholesky import factorisation
+from ..support.cholesky import DefiniteSolver
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, kept_interpolation, node_lines, writer
@@ -61,7 +60,7 @@ class _Integration:
     """The linear map from a force's `samples` along the cells' axes to its potential on `W`, up to a constant."""
 
     def __init__(self, W: Any, samples: Any) -> None:
-        self._comm, self._samples, dim = W.comm, cell_nodes(samples), samples.value_size
+        self._samples, dim = cell_nodes(samples), samples.value_size
         slopes = tabulate(node_lines(W), reference_nodes(samples))[1].reshape(W.finat_element.space_dimension(), -1)
         self._fit, linear = np.linalg.pinv(slopes, rcond=1e-10), fd.FunctionSpace(W.mesh(), "Q", 1)
         self._corners = node_grid(W)[np.ix_(*[[0, -1]] * dim)].ravel()[np.argsort(node_grid(linear).ravel())]
@@ -75,18 +74,11 @@ class _Integration:
         matrix = local_matrix(W.comm, scatter_blocks(self._centred, slots, slots, (size, size))).ptap(vertices)
         pins = first_of_each(W.comm, Parts(W.mesh()).indicators(linear))
         matrix.setDiagonal(vector(W.comm, pins), PETSc.InsertMode.ADD_VALUES)
-        direct = {"ksp_type": "preonly"} | factorisation(True, W.comm.size == 1)
-        iterative = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-15}
-        self._options, self._ksp = OptionsManager(direct if dim == 2 else iterative, "pmpg_potential_"), PETSc.KSP()
-        self._ksp.create(W.comm).setOperators(matrix)
-        self._options.set_from_options(self._ksp)
+        self._solve = DefiniteSolver(matrix, dim, "gamg", "pmpg_potential_")
 
     def _joined(self, corners: np.ndarray) -> np.ndarray:
         """The values (cell, corner) of the continuous field whose differences in each cell come closest to these."""
-        source = vector(self._comm, self._to_vertices(corners))
-        with self._options.inserted_options():
-            self._ksp.solve(source, solution := source.duplicate())
-        return self._to_corners(solution.array_r).reshape(corners.shape)
+        return self._to_corners(self._solve(self._to_vertices(corners))).reshape(corners.shape)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         local = samples[self._samples].reshape(-1, len(self._fit)) @ self._fit

@@ -4,6 +4,7 @@ Each term is linear in v, so it leaves a step's matrix as it is. It acts on the 
 extrapolated velocity, which makes it stable for steps four times as long, and it is capped where a step is longer yet.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -18,6 +19,7 @@ from ..meshes.parts import facet_nodes, facets_on
 from ..support.fields import function_of
 from ..support.internals import add_up_halos
 from ..support.parallel import anywhere, largest
+from ..support.sparse import scatter_blocks
 
 #: Viscosity alone keeps inflow stable up to this cell Péclet number, so below it the conditions hold as they are given.
 RESOLVED = 4
@@ -45,7 +47,7 @@ class OpenLayer:
     """The cells that touch an open boundary. Galerkin's method gives what enters there no data to follow."""
 
     def __init__(self, V: Any, facets: np.ndarray) -> None:
-        self._mesh, self._velocity = (mesh := V.mesh()), fd.Function(V)
+        self._mesh, self._comm, self._velocity = (mesh := V.mesh()), V.comm, fd.Function(V)
         sums, (cells, sides) = fd.Function(Q := fd.VectorFunctionSpace(mesh, "Q", 1)), np.nonzero(facets)
         vertices = cell_nodes(Q)[cells[:, None], facet_nodes(Q)[sides]]
         np.add.at(sums.dat.data_with_halos, vertices, facet_normals(mesh)[facets][:, None])
@@ -56,8 +58,15 @@ class OpenLayer:
         #: The outward normal in these cells, and zero in the others.
         self._normal = function_of(constants, normals, nodes=cell_nodes(constants)[cells, 0])
         jacobians = cell_map(mesh, np.full((1, V.value_size), 0.5))[1][cells, 0]
-        self._inverse_depths = np.linalg.norm(np.linalg.solve(jacobians, normals[..., None]), axis=1)
-        self._nodes, self._inward = cell_nodes(V)[cells], -(normals * self._inverse_depths)[..., None]
+        thinness = np.linalg.norm(np.linalg.solve(jacobians, normals[..., None]), axis=1)
+        nodes = cell_nodes(V)[cells]
+        dofs = (nodes[..., None] * V.value_size + np.arange(V.value_size)).reshape(-1, V.value_size)
+        blocks = (-normals * thinness).repeat(nodes.shape[1], axis=0)[:, None]
+        # At each node of each of these cells: the inward speed over the cell's depth, and the square of that depth.
+        self._rates = scatter_blocks(
+            blocks, np.arange(nodes.size)[:, None], dofs, (nodes.size, V.node_set.total_size * V.value_size)
+        )
+        self._squares = thinness.repeat(nodes.shape[1]) ** -2.0
 
     @classmethod
     def of(cls, conditions: NodalConditions, loaded: Markers) -> "OpenLayer | None":
@@ -66,13 +75,14 @@ class OpenLayer:
         facets = conditions.open_facets() & ~facets_on(mesh, loaded)
         return cls(conditions.space, facets) if anywhere(mesh.comm, facets.any()) else None
 
-    def entry_rate(self, u: np.ndarray, nu: float) -> float:
-        """The cells that entering fluid crosses in unit time, at the nodes, beyond half of what `nu` takes care of."""
-        if self._mesh.comm.size > 1:
+    def entry_rate(self, u: np.ndarray, nu: Callable[[], float]) -> float:
+        """The cells that entering fluid crosses in unit time, at the nodes, beyond half of what ν takes care of."""
+        if self._comm.size > 1:
             self._velocity.dat.data_wo[:] = u
             u = self._velocity.dat.data_ro_with_halos
-        rates = (u.take(self._nodes, axis=0) @ self._inward)[..., 0] - RESOLVED / 2 * nu * self._inverse_depths**2
-        return max(largest(self._mesh.comm, rates), 0.0)
+        if largest(self._comm, rates := self._rates @ u.ravel()) <= 0:
+            return 0.0
+        return max(largest(self._comm, rates - RESOLVED / 2 * nu() / self._squares), 0.0)
 
     def damping(self, at: Damped, viscosity: Any, width: float, dx: ufl.Measure) -> ufl.Form:
         """Diffusion along the streamlines, and a drag on sheared flow along the boundary, in a domain of this width.

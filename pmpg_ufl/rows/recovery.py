@@ -4,18 +4,18 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..meshes.cells import cell_nodes, degree_of
 from ..meshes.geometry import aspect_ratios, cell_map
 from ..meshes.markers import all_markers, everywhere
 from ..meshes.parts import facet_nodes, facets_on, split_numbers
 from ..meshes.reference import gauss_rule, reference_nodes, tabulate
+from ..support.cholesky import DefiniteSolver
 from ..support.derived import derived
 from ..support.errors import SolverError
 from ..support.internals import node_lines
 from ..support.parallel import total
-from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks, vector
+from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks
 
 
 class Recovery:
@@ -53,32 +53,26 @@ class Recovery:
         return factors * volumes * self._node_weights
 
     @derived
-    def _fit(self, shape: Any) -> tuple[Product, PETSc.KSP]:
+    def _fit(self, shape: Any) -> tuple[Product, DefiniteSolver]:
         comm, cells, size = self._mesh.comm, cell_nodes(self._space), self._space.node_set.size
         values = tabulate(node_lines(self._space), self._points)[0]
         blocks = (values * self._weights()[:, None]) @ values.T
         gram = local_matrix(comm, scatter_blocks(blocks, cells, cells, (size, size)))
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOptionsPrefix("pmpg_recovery_")
-        ksp.setOperators(gram.ptap(self._embedding))
-        ksp.setType("cg")
-        ksp.pc.setType("sor")
-        ksp.setTolerances(rtol=1e-14, atol=0.0)
-        return Product(gram), ksp
+        solver = DefiniteSolver(gram.ptap(self._embedding), self._points.shape[1], "sor", "pmpg_recovery_")
+        return Product(gram), solver
 
-    def _projected(self, ksp: PETSc.KSP, moments: np.ndarray) -> np.ndarray:
-        source = vector(self._mesh.comm, self._restrict(moments))
-        ksp.solve(source, solution := source.duplicate())
-        if ksp.reason < 0:
+    def _projected(self, solver: DefiniteSolver, moments: np.ndarray) -> np.ndarray:
+        solution = solver(self._restrict(moments))
+        if solver.ksp.reason < 0:
             raise SolverError("No continuous pressure could be fitted. pressure(smooth=False) gives the multipliers.")
-        return self._embed(solution.array_r).copy()
+        return self._embed(solution).copy()
 
     def __call__(self, values: np.ndarray, shape: Any) -> np.ndarray:
         """The fit, on `space` again. `shape` stands for that of the mesh."""
-        gram, ksp = self._fit(shape)
+        gram, solver = self._fit(shape)
         level = total(self._mesh.comm, values.sum()) / self._space.dim()
-        return level + self._projected(ksp, gram(values - level))
+        return level + self._projected(solver, gram(values - level))
 
     def transposed(self, weights: np.ndarray, shape: Any) -> np.ndarray:
-        gram, ksp = self._fit(shape)
-        return gram(self._projected(ksp, weights)).copy()
+        gram, solver = self._fit(shape)
+        return gram(self._projected(solver, weights)).copy()

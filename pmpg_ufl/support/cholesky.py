@@ -1,4 +1,4 @@
-"""A serial Cholesky solver for many right-hand sides: CHOLMOD's factor, with the sweeps of `cholesky.c`."""
+"""Solvers for definite matrices. The serial one is CHOLMOD's factor, with the sweeps of `cholesky.c`."""
 
 import ctypes
 import shlex
@@ -32,6 +32,26 @@ def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
     if serial and compiler_flags():
         return {"pc_type": "python", "pc_python_type": f"{__name__}.StreamedCholesky"}
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+
+class DefiniteSolver:
+    """Solves to round-off: by a factorisation in 2D, where that is cheap, and in 3D by CG with this preconditioner."""
+
+    def __init__(self, matrix: PETSc.Mat, dim: int, pc_type: str, prefix: str) -> None:
+        direct = {"ksp_type": "preonly"} | factorisation(True, matrix.comm.size == 1)
+        iterative = {"ksp_type": "cg", "pc_type": pc_type, "ksp_rtol": 1e-14, "ksp_atol": 0}
+        self._options = petsctools.OptionsManager(direct if dim == 2 else iterative, prefix)
+        self.ksp, (self._x, self._b) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
+        self.ksp.setOperators(matrix)
+        self._options.set_from_options(self.ksp)
+        with self._options.inserted_options():
+            self.ksp.setUp()
+
+    def __call__(self, source: np.ndarray) -> np.ndarray:
+        """The owned entries of the solution, which the next call overwrites."""
+        self._b.array_w[:] = source
+        self.ksp.solve(self._b, self._x)
+        return self._x.array_r
 
 
 @cache
