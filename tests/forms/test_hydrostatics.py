@@ -212,7 +212,7 @@ def test_a_force_that_holds_a_component_of_u_follows_it():
     assert speeds == pytest.approx([np.exp(-0.2)] * 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.parametrize("steady", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_a_stratification_as_a_control(tape, steady):
     with adjoint.stop_annotating():
         problem, (x, y) = (problem := tank("slip", nu=0.1)), fd.SpatialCoordinate(problem.mesh)

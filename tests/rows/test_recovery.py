@@ -101,6 +101,7 @@ def test_multigrid_takes_the_same_releases():
     assert iterative.force(1) == pytest.approx(direct.force(1), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_pressure_in_one_long_layer_of_hexahedra():
     V, u = flows.velocity(mesh := fd.ExtrudedMesh(flows.square(4, 0.2), 1, 1000.0))
     z = fd.SpatialCoordinate(mesh)[2]
