@@ -101,12 +101,13 @@ class OpenLayer:
 
 
 def interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
-    """∫ c h² |u| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006), which is zero for a smooth flow."""
+    """∫ c h² |u·n| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006), which is zero for a smooth flow."""
     mesh = at.v.function_space().mesh()
     n = fd.FacetNormal(mesh)
     thinness = _length(ufl.JacobianInverse(mesh) * n)
     h = 1 / fd.max_value(thinness("+"), thinness("-"))
-    weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(_length(at.wind)("+") / h)
+    # Only the wind through the facet counts, or the term would smear a boundary layer across its thin cells.
+    weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h)
     # A wall or a traction on a tagged line makes a true kink.
     weight *= 1 - on_facets(mesh, all_markers(mesh))("+")
     kinks = fd.dot(fd.jump(fd.grad(at.velocity), n), fd.jump(fd.grad(at.v), n))
