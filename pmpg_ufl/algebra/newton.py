@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from ..forms.fluids import Fluid
@@ -27,10 +28,14 @@ class NewtonFailure(Exception):
 
 
 class PseudoStep(NamedTuple):
-    """Adds the inertia of an implicit Euler step, of size 1 / `sigma` from the velocity `start`."""
+    """Adds the inertia of an implicit Euler step, of size 1 / `sigma` from the velocity `start`.
+
+    It also adds a viscosity of `speed` times the cell's length, which is far less across a thin cell than along it.
+    """
 
     sigma: float
     start: np.ndarray
+    speed: float
 
 
 class Newton(System):
@@ -71,9 +76,13 @@ class Newton(System):
         return self._compiled(weight > 0 and self.flow.has_backflow(weight * u), jacobian)()
 
     @derived
-    def _mass(self, shape: np.ndarray | None) -> PETSc.Mat:
-        V = self.flow.space
-        return kept_matrix(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * self.flow.dx)()
+    def _pseudo_matrices(self, shape: np.ndarray | None) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The two terms of a `PseudoStep`, with unit weights."""
+        flow = self.flow
+        v, w = fd.TrialFunction(flow.space), fd.TestFunction(flow.space)
+        J = ufl.Jacobian(flow.mesh)
+        diffusion = fd.inner(fd.grad(v) * J, fd.grad(w) * J) / fd.sqrt(fd.inner(J, J))
+        return kept_matrix(fd.inner(v, w) * flow.dx)(), kept_matrix(diffusion * flow.dx)()
 
     @derived
     def _motions(self, shape: np.ndarray | None) -> np.ndarray:
@@ -113,13 +122,15 @@ class Newton(System):
         weight: float = 1.0,
         transposed: bool = False,
         rescale: bool = True,
-        sigma: float = 0.0,
+        step: PseudoStep | None = None,
     ) -> tuple[LinearSolver, PETSc.Mat]:
-        """The linear solver with the Jacobian at `u` plus `sigma` times the mass, and that matrix."""
+        """The linear solver with the Jacobian at `u` and the terms of any `step`, and that matrix."""
         matrix = self._assembled(u, weight, jacobian=True)
         matrix = matrix.transpose(PETSc.Mat()) if transposed else matrix
-        if sigma:
-            matrix.axpy(sigma, self._mass(self.flow.conditions.shape), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        if step:
+            terms = self._pseudo_matrices(self.flow.conditions.shape)
+            for factor, term in zip((step.sigma, step.speed), terms, strict=True):
+                matrix.axpy(factor, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         convection = (-weight if transposed else weight) * (self.flow.convection is not None)
         linear = self.linear_solver(rows.released)
         linear.set_matrix(rows, matrix, convection=convection, rescale=rescale)
@@ -135,8 +146,8 @@ class Newton(System):
         step: PseudoStep | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
-        conditions, sigma = self.flow.conditions, step.sigma if step else 0.0
-        linear = self.linearised(rows, guess[0], weight, sigma=sigma)[0]
+        conditions = self.flow.conditions
+        linear = self.linearised(rows, guess[0], weight, step=step)[0]
         kkt, snes = linear.kkt, self.snes
 
         def unpacked(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
@@ -149,12 +160,13 @@ class Newton(System):
             u, p = unpacked(x)
             momentum = self.momentum(u, weight).reshape(-1) + rows.gradient(p)
             if step:
-                momentum += sigma * Product(self._mass(conditions.shape)).of_difference(u, step.start)
+                mass, diffusion = self._pseudo_matrices(conditions.shape)
+                momentum += step.sigma * Product(mass).of_difference(u, step.start) + step.speed * Product(diffusion)(u)
             kkt.pack(momentum, rows.divergence(u), out.array_w)
 
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
             if snes.its > 0:
-                self.linearised(rows, unpacked(x)[0], weight, rescale=False, sigma=sigma)
+                self.linearised(rows, unpacked(x)[0], weight, rescale=False, step=step)
             self.statistics.factorisations += 1
 
         def packed(u: np.ndarray, p: np.ndarray) -> PETSc.Vec:

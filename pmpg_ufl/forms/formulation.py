@@ -27,7 +27,7 @@ from . import terms
 from .constraints import Constraint
 from .fluids import Fluid
 from .hydrostatics import Hydrostatics
-from .stabilisation import Damped, OpenLayer, interior_penalty
+from .stabilisation import Damped, OpenLayer, stabilisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Formulation:
     ds: ufl.Measure
     constraint: Constraint
     conditions: NodalConditions
-    #: The cells in which entering fluid is damped, and whether `interior_penalty` acts everywhere.
+    #: The cells in which entering fluid is damped, and whether `stabilisation` acts everywhere.
     open_layer: OpenLayer | None
     stabilised: bool
     outlets: Outlets | None
@@ -150,7 +150,7 @@ class Formulation:
             at = Damped(self.v, self.u, instant.convection_weight * wind, None)
         else:
             at = Damped(self.v, self.u - instant.rate / instant.sigma, wind, instant.sigma)
-        forms = [interior_penalty(at, self.dx.metadata()["quadrature_degree"])] if self.stabilised else []
+        forms = [stabilisation(at, self.dx)] if self.stabilised else []
         if instant.backflow and self.open_layer is not None:
             dx = self.nodal_dx if instant.lumped else self.dx
             forms.append(self.open_layer.damping(at, self.viscosity, self.width, dx))

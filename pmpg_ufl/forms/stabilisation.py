@@ -100,13 +100,25 @@ class OpenLayer:
         return rate * (diffusion + drag) * dx
 
 
-def interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
-    """∫ c h² |u·n| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006), which is zero for a smooth flow."""
+def stabilisation(at: Damped, dx: ufl.Measure) -> ufl.Form:
+    """Two penalties that are zero for a smooth flow."""
+    return _interior_penalty(at, dx.metadata()["quadrature_degree"]) + _grad_div(at, dx)
+
+
+def _grad_div(at: Damped, dx: ufl.Measure) -> ufl.Form:
+    """∫ c h |u| div u div v dx. In thin cells, waves with a large divergence between the rows feed on the shear."""
+    mesh = at.v.function_space().mesh()
+    length, inverse = (fd.sqrt(fd.inner(J, J)) for J in (ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)))
+    rate = at.capped(5 * _length(at.wind) * length * inverse**2)
+    return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * fd.div(at.velocity) * fd.div(at.v) * dx
+
+
+def _interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
+    """∫ c h² |u·n| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006)."""
     mesh = at.v.function_space().mesh()
     n = fd.FacetNormal(mesh)
     thinness = _length(ufl.JacobianInverse(mesh) * n)
     h = 1 / fd.max_value(thinness("+"), thinness("-"))
-    # Only the wind through the facet counts, or the term would smear a boundary layer across its thin cells.
     weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h)
     # A wall or a traction on a tagged line makes a true kink.
     weight *= 1 - on_facets(mesh, all_markers(mesh))("+")

@@ -199,18 +199,23 @@ class SteadySolver(FlowSolver):
 
 
 def _in_pseudo_time(newton: Newton, rows: Rows, values: np.ndarray, solution: Iterate) -> Iterate | None:
-    """Implicit steps that grow for as long as they succeed, until they may as well be infinite."""
+    """Implicit steps that grow for as long as they succeed, until Newton's method can take over.
+
+    An artificial viscosity keeps waves of the cells' size out of the transient, which the mesh was not made for.
+    """
     flow = newton.flow
-    if not (rate := top_speed(flow.comm, solution[0]) / diameter(flow.mesh)):
+    if not (speed := top_speed(flow.comm, solution[0])):
         return None
-    # In units of the time that the flow takes to cross the domain.
-    dt = 0.01
+    # The step is in units of the time that the flow takes to cross the domain.
+    rate, dt, share = speed / diameter(flow.mesh), 0.01, 0.6 / flow.degree
     for _ in range(MAX_PSEUDO_STEPS):
-        step = PseudoStep(rate / dt, solution[0]) if dt < 30 else None
+        step = PseudoStep(rate / dt, solution[0], share * speed) if dt < 30 else None
         try:
-            solution, dt = newton.solve(rows, values, solution, 1.0, patient=False, step=step), 2 * dt
+            solution, dt = newton.solve(rows, values, solution, 1.0, patient=step is None, step=step), 2 * dt
         except NewtonFailure:
-            if (dt := dt / 3) < 1e-4:
+            if step is None:
+                dt, share = 3.0, share / 3
+            elif (dt := dt / 3) < 1e-4:
                 break
         else:
             if step is None:

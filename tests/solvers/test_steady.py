@@ -112,7 +112,10 @@ def test_beltrami_flow_on_hexahedra():
 
 
 @pytest.mark.slow
-def test_a_flat_plate_settles_in_pseudo_time():
+@pytest.mark.parametrize(
+    "options", [{}, {"stabilisation": True}, {"stabilisation": True, "constraint": pm.TaylorHood()}], ids=str
+)
+def test_a_flat_plate_settles_in_pseudo_time(options):
     grid = fd.RectangleMesh(50, 24, 50, 24, quadrilateral=True)
     x = fd.SpatialCoordinate(grid)[0]
     trace = fd.FunctionSpace(grid, "HDiv Trace", 0)
@@ -122,7 +125,8 @@ def test_a_flat_plate_settles_in_pseudo_time():
     along = np.where(i < 18, -0.25 * (1.5 ** (18 - i) - 1) / (1.5**18 - 1), (1.25 ** (i - 18) - 1) / (1.25**32 - 1))
     mesh.coordinates.dat.data[:] = np.column_stack([along, 0.1 * (1.35**j - 1) / (1.35**24 - 1)])
     V, u = flows.velocity(mesh)
-    solver = flows.steady(pm.FlowProblem(u, 1e-6, [fd.DirichletBC(V, (1, 0), 1), pm.Slip(5), fd.DirichletBC(V, 0, 6)]))
+    bcs = [fd.DirichletBC(V, (1, 0), 1), pm.Slip(5), fd.DirichletBC(V, 0, 6)]
+    solver = flows.steady(pm.FlowProblem(u, 1e-6, bcs, **options))
     wall = pm.wall_traction(solver, 6)
     middle = abs((x := wall.points[:, 0]) - 0.5) < 0.3
     assert wall.skin_friction()[middle] == pytest.approx(0.664 / np.sqrt(1e6 * x[middle]), rel=0.02)
