@@ -33,6 +33,9 @@ def sample(name):
     return SAMPLES / name
 
 
+PATIENCE = float(os.environ.get("PMPG_TEST_TIMEOUT", 600))
+
+
 def in_new_process(code, ranks=1, cwd=None):
     """Run `code` and return the `result` that it leaves, which must be the same on every rank."""
     script = "import firedrake as fd, numpy as np, pmpg_ufl as pm, json, flows\n" + textwrap.dedent(code)
@@ -40,7 +43,12 @@ def in_new_process(code, ranks=1, cwd=None):
     script += "\nif results: print(json.dumps(results))"
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
-        [*launcher, sys.executable, "-c", script], env=CHILD_ENV, cwd=cwd, capture_output=True, text=True, timeout=600
+        [*launcher, sys.executable, "-c", script],
+        env=CHILD_ENV,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
     )
     assert done.returncode == 0, done.stderr[-3000:]
     results = json.loads(done.stdout.splitlines()[-1])

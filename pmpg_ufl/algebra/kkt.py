@@ -1,6 +1,7 @@
 """The KKT matrix [A Cᵀ; C 0] as a MatNest, on the directions that the boundary leaves free."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +11,7 @@ from ..forms.formulation import Formulation
 from ..meshes.parts import first_of_each
 from ..rows.divergence import Rows
 from ..support.derived import derived
-from ..support.parallel import total
+from ..support.parallel import rms, total
 from ..support.sparse import local_matrix, scatter_blocks, vector, without_zeros
 
 
@@ -28,6 +29,8 @@ class KKTSystem:
     convection: float
 
     def __init__(self, flow: Formulation, symmetric: bool) -> None:
+        #: Whether the mass in A is lumped.
+        self.lumped = False
         self.flow, self.comm, self._symmetric = flow, flow.comm, symmetric
         self._conditions = conditions = flow.conditions
         self.shape, self.size = conditions.free.shape, conditions.free.size
@@ -37,23 +40,35 @@ class KKTSystem:
             self._onto_free = local_matrix(self.comm, scipy.sparse.eye_array(self.size) - projection)
         self.A: PETSc.Mat = None
         self.nest: PETSc.Mat = None
+        #: What each equation of `nest` is divided by, beyond `stiffness` or `row_size`.
+        self.momentum_sizes: Any = 1.0
+        self.row_sizes: Any = 1.0
 
     @derived
-    def _set_rows(self, rows: Rows) -> None:
-        self.rows, self.row_size = rows, rows.matrix.norm() / np.sqrt(rows.matrix.size[0])
-        self.node_mass = rows.volume * self.flow.dim / rows.matrix.size[1]
-        if self._conditions.slip is None:
-            C = rows.matrix.duplicate(copy=True)
-            C.diagonalScale(R=vector(self.comm, self._conditions.free))
-        else:
-            C = rows.matrix.matMult(self._onto_free)
-        C.scale(1 / self.row_size)
+    def _set_scales(self, rows: Rows) -> None:
+        self.rows, self.row_size = rows, rms(self.comm, rows.unreleased.lengths)
+        self.node_mass = rows.volume * self.flow.dim / self.flow.space.dim()
+
+    @derived
+    def set_rows(self, rows: Rows) -> None:
+        self._set_scales(rows)
+        C = self.on_free(rows.matrix)
         if self.nest is None:
             self.C, self.Ct = C, C.transpose(PETSc.Mat())
             return
         for source, block in ((C, self.C), (C.transpose(PETSc.Mat()), self.Ct)):
             source.copy(block, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             source.destroy()
+
+    def on_free(self, rows: PETSc.Mat) -> PETSc.Mat:
+        """A copy of some rows, scaled as `C` is and with the constrained directions taken out."""
+        if self._conditions.slip is None:
+            rows = rows.duplicate(copy=True)
+            rows.diagonalScale(R=vector(self.comm, self._conditions.free))
+        else:
+            rows = rows.matMult(self._onto_free)
+        rows.scale(1 / self.row_size)
+        return rows
 
     def constrained(self, matrix: PETSc.Mat, prune: bool) -> PETSc.Mat:
         """A velocity matrix, scaled and with the constrained directions taken out. `prune` drops its stored zeros."""
@@ -74,9 +89,10 @@ class KKTSystem:
 
     def set_matrix(self, rows: Rows, matrix: PETSc.Mat, rescale: bool, prune: bool) -> None:
         """Take these rows, and a new velocity block as assembled without boundary conditions."""
-        self._set_rows(rows)
+        self.set_rows(rows)
         if rescale:
             self.stiffness = total(self.comm, abs(matrix.getDiagonal().array_r).sum()) / matrix.size[0]
+        self._scales: tuple[Any, Any] = 1 / self.stiffness, 1 / self.row_size
         block = self.constrained(matrix, prune)
         if self.A is None:
             self.A = block
@@ -93,6 +109,26 @@ class KKTSystem:
             block.destroy()
         self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self.nest.assemble()
+
+    def assembled(self) -> "KKTSystem":
+        """The same system with all its entries."""
+        return self
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """That of A."""
+        return self.A.getDiagonal().array_r
+
+    def divergence(self, u: np.ndarray) -> np.ndarray:
+        """The rows' product with the free part of `u`, unscaled, which the next call overwrites."""
+        self._conditions.zero_constrained(free := self.rows.unreleased.filled(u.reshape(self.shape)))
+        return self.rows.enforced_part(self.rows.unreleased.times(free))
+
+    def gradient(self, p: np.ndarray) -> np.ndarray:
+        """The transpose of that."""
+        product = self.rows.gradient(p)
+        self._conditions.zero_constrained(product.reshape(self.shape))
+        return product
 
     def corner(self, pinned: bool) -> PETSc.Mat:
         """Zero, but for released moments and, if `pinned`, one multiplier in each part whose pressure floats."""
@@ -145,9 +181,12 @@ class KKTSystem:
 
     def pack(self, momentum: np.ndarray, divergence: np.ndarray, entries: np.ndarray) -> None:
         """Write residuals into a vector's `entries`, in the scaling of `nest`."""
-        np.multiply(momentum.reshape(-1), 1 / self.stiffness, out=entries[: self.size])
-        np.multiply(divergence, 1 / self.row_size, out=entries[self.size :])
+        np.multiply(momentum.reshape(-1), self._scales[0], out=entries[: self.size])
+        self.pack_divergence(divergence, entries)
         self._conditions.zero_constrained(entries[: self.size].reshape(self.shape))
+
+    def pack_divergence(self, divergence: np.ndarray, entries: np.ndarray) -> None:
+        np.multiply(divergence, self._scales[1], out=entries[self.size :])
 
     def unpack(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         """Velocity and pressure from a vector of unknowns; the velocity is a view."""

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 
 from ..meshes.geometry import diameter
 from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.errors import SolverError
-from ..support.parallel import largest, largest_size, top_speed
+from ..support.parallel import largest, largest_size, top_speed, total
 from .fused import FusedPass
 from .kkt import KKTSystem
+from .matrix_free import MatrixFreeKKT
+from .options import Method
 from .preconditioners.augmented import AugmentedLagrangian
 from .statistics import Statistics
 
@@ -30,9 +31,10 @@ class LinearSolver:
     """Drives a KSP on the KKT matrix."""
 
     def __init__(
-        self, kkt: KKTSystem, ksp: PETSc.KSP, options: OptionsManager, tolerance: float, statistics: Statistics
+        self, kkt: KKTSystem, ksp: PETSc.KSP, method: Method, tolerance: float, statistics: Statistics
     ) -> None:
-        self.kkt, self.ksp, self._options, self._statistics = kkt, ksp, options, statistics
+        self.kkt, self.ksp, self._options, self._statistics = kkt, ksp, (options := method.options), statistics
+        self._may_loosen, self._rtol, self._given_tolerance = method.may_loosen, ksp.rtol, tolerance
         self._operator: PETSc.Mat = None
         self._accelerated: PETSc.KSP = None
         self._is_set_up = False
@@ -56,6 +58,16 @@ class LinearSolver:
     @derived
     def _fused(self, rows: Rows) -> FusedPass | None:
         return FusedPass.if_possible(self.kkt, self._allowed(rows)) if self._augmented else None
+
+    @property
+    def may_loosen(self) -> bool:
+        return self._may_loosen and self.ksp.rtol == self._rtol
+
+    def takes_operator(self) -> bool:
+        """Whether `set_matrix` takes a `VelocityOperator`. It needs entries once the user has set another PC."""
+        if isinstance(self.kkt, MatrixFreeKKT) and self.ksp.pc.getType() not in ("fieldsplit", "none"):
+            self.kkt, self._may_loosen = KKTSystem(self.kkt.flow, symmetric=True), False
+        return isinstance(self.kkt, MatrixFreeKKT)
 
     def set_matrix(
         self, rows: Rows, matrix: PETSc.Mat, sigma: float = 0.0, convection: float = 0.0, rescale: bool = True
@@ -140,21 +152,40 @@ class LinearSolver:
             self._is_set_up = True
         return self._augmented
 
-    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
-        """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place."""
+    def _is_share(self, excess: float, share: float, change: np.ndarray) -> bool:
+        """Whether the divergence that is left, across the whole domain, is a small part of the velocity's `change`."""
+        return bool(share) and excess * self._given_tolerance <= 0.1 * share * largest_size(self.kkt.comm, change)
+
+    def _noise(self, u: np.ndarray) -> float:
+        return 1e-15 * total(self.kkt.comm, np.vdot(u, u)) ** 0.5
+
+    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray, share: float = 0.0) -> None:
+        """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place.
+
+        A `share` of the residual may stay.
+        """
         kkt, rows, speed = self.kkt, self.kkt.rows, 0.0
         fused = self._fused(rows)
         for _ in range(3):
             if fused is None or (augmented := self._factored()) is None:
                 break
             self._statistics.linear_iterations += 1
-            if fused(augmented, gradient, u, p) <= max(speed, largest_size(kkt.comm, u)):
+            excess = fused(augmented, gradient, u, p)
+            if excess <= max(speed, largest_size(kkt.comm, u)) or self._is_share(excess, share, fused.change.array_r):
                 rows.normalise(p)
                 return
             gradient = gradient.reshape(-1) + kkt.stiffness * (kkt.A @ fused.change).array_r
             speed = max(speed, 1e-4 * fused.change.norm(PETSc.NormType.INFINITY))
         ksp, allowed, previous, (b, x, r) = self.ksp, self._allowed(rows), np.inf, self._vectors
         kkt.pack(gradient.reshape(-1) + rows.gradient(p), rows.divergence(u), b.array_w)
+        if share and isinstance(kkt, MatrixFreeKKT):
+            # Round-off is not worth reducing.
+            self._solve(ksp, b, x, max(share, min(self._noise(u) / (b.norm() or 1), 0.5)))
+            du, dp = kkt.unpack(x)
+            u -= du
+            p -= dp
+            rows.normalise(p)
+            return
         # A flow that is brought to rest has no speed of its own to judge the divergence by.
         speed = max(speed, top_speed(kkt.comm, u))
         for passes in range(MAX_PASSES):
@@ -166,7 +197,7 @@ class LinearSolver:
                 speed = max(speed, top_speed(kkt.comm, u), 1e-4 * b.norm(PETSc.NormType.INFINITY))
             divergence = rows.divergence(u)
             excess = largest(kkt.comm, abs(divergence) / allowed)
-            if excess <= speed or not np.isfinite(excess):
+            if excess <= speed or not np.isfinite(excess) or self._is_share(excess, share, du):
                 break
             if excess > 0.1 * previous:
                 if largest(kkt.comm, abs(divergence) / rows.roundoff) < 1e3 * speed:
@@ -175,7 +206,7 @@ class LinearSolver:
             previous = excess
             kkt.nest.mult(x, r)
             b.axpy(-1.0, r)
-            b.array[kkt.size :] = divergence / kkt.row_size
+            kkt.pack_divergence(divergence, b.array)
         else:
             worst = largest(kkt.comm, abs(divergence) / rows.weights)
             raise SolverError(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..support.parallel import total
+from ..support.parallel import top_speed, total
 from .linear import LinearSolver
 
 
@@ -25,16 +25,18 @@ class LowRank:
         weights = np.linalg.solve(self._small, total(self._linear.kkt.comm, self._right @ change.reshape(-1)))
         return (weights @ self._u).reshape(change.shape), weights @ self._p
 
-    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray, share: float = 0.0) -> None:
         """As `LinearSolver.minimise`, with the dense terms."""
         linear, rows = self._linear, self._linear.kkt.rows
         for _ in range(3):
             before = u.copy()
-            linear.minimise(gradient, u, p)
-            du, dp = self.correction(u - before)
+            linear.minimise(gradient, u, p, share)
+            du, dp = self.correction(change := u - before)
             u += du
             p += dp
             # A stiff term takes back most of the first change, but not its error.
-            if linear.is_divergence_free(rows, u):
+            is_soft = share and top_speed(rows.comm, change) <= 2 * top_speed(rows.comm, change + du)
+            if is_soft or linear.is_divergence_free(rows, u):
                 break
+            share = 0.0
             gradient = -rows.gradient(p)

@@ -11,10 +11,11 @@ from firedrake.petsc import PETSc
 
 from ..forms.fluids import Fluid
 from ..forms.formulation import Instant
+from ..kernels.assembly import Assembly
 from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.errors import InputError
-from ..support.internals import kept_assembly, kept_matrix
+from ..support.internals import kept_matrix
 from ..support.parallel import total
 from ..support.sparse import Product, vector
 from .free_modes import allowed_motions, is_unresisted
@@ -60,12 +61,12 @@ class Newton(System):
 
     @cached_property
     def _compiled(self) -> Callable[[bool, bool], Callable[[], Any]]:
-        flow, weight = self.flow, self._weight
+        flow, weight, noted = self.flow, self._weight, self.statistics.noted
 
         @cache
         def compiled(backflow: bool, jacobian: bool) -> Callable[[], Any]:
             form = flow.residual(Instant(convection_weight=weight, reduced=True, backflow=backflow))
-            return kept_matrix(fd.derivative(form, flow.u)) if jacobian else kept_assembly(form)
+            return kept_matrix(fd.derivative(form, flow.u)) if jacobian else noted("residual", Assembly(form))
 
         return compiled
 

@@ -1,7 +1,7 @@
 """The PETSc options of one solver: a preset, then the user's dict, then PETSc's database."""
 
-from collections.abc import Mapping
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
@@ -11,12 +11,25 @@ from ..support.derived import derived, latest
 from ..support.errors import InputError
 from . import presets
 
+# Options that only ask for output or set a limit, and so suit any preset.
+_NEUTRAL = re.compile(r"ksp_(monitor|view|converged_reason|max_it)|mat_type")
+
+
+class Method(NamedTuple):
+    """How the linear systems are solved. `preset` is None if the user's options stand alone."""
+
+    options: OptionsManager
+    preset: str | None
+    is_matrix_free: bool
+    #: Whether the options leave it to the solver how far to solve.
+    may_loosen: bool
+
 
 class Options:
     def __init__(self, flow: Formulation, given: Any, prefix: str | None, steady: bool) -> None:
-        self._given = dict(given) if isinstance(given, Mapping) else given
-        self._steady, self._serial = steady, flow.comm.size == 1
+        self._given, self._steady = presets.flattened(given), steady
         self._default = presets.default(flow.space.dim(), flow.dim, steady, presets.memory(flow.comm))
+        self._serial = flow.comm.size == 1
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix
 
     @property
@@ -24,25 +37,40 @@ class Options:
         """The options in force. An edit of this dict counts from the next solve."""
         return latest(self._parameters)
 
-    def manager(self, flow: Formulation) -> OptionsManager:
-        parameters = self._parameters(flow.constraint.pointwise)
-        return self._manager(*parameters, *parameters.values())
+    def method(self, flow: Formulation) -> Method:
+        parameters = self._parameters(flow.constraint.pointwise, self._default)
+        return self._method(*parameters, *parameters.values())
 
     @derived
-    def _parameters(self, pointwise: bool) -> dict[str, Any]:
-        database, given = OptionsManager({}, self.prefix).parameters, self._given
-        if "preset" in database:
-            given = (given if isinstance(given, dict) else {}) | {"preset": database.pop("preset")}
-        return presets.resolve(given, self._default, self._steady, pointwise, self._serial) | database
+    def _parameters(self, pointwise: bool, default: str) -> dict[str, Any]:
+        self._chosen = chosen = self._given | OptionsManager({}, self.prefix).parameters
+        self._preset = chosen.pop("preset", None if "pc_type" in self._given else default)
+        setting = presets.Setting(self._steady, pointwise, self._serial)
+        self._base = presets.base(self._preset, chosen if self._preset else self._given, setting)
+        return self._base | chosen
 
     @derived
-    def _manager(self, *keys_and_values: Any) -> OptionsManager:
-        manager = OptionsManager(self.parameters, self.prefix)
+    def _method(self, *keys_and_values: Any) -> Method:
+        parameters = self.parameters
+        manager = OptionsManager(parameters, self.prefix)
         # The database wins over an edit too.
-        self.parameters.update(
-            {key: manager.parameters[key] for key in self.parameters if key not in manager.to_delete}
-        )
-        return manager
+        parameters.update({key: manager.parameters[key] for key in parameters if key not in manager.to_delete})
+        edited = {key for key in {*parameters, *self._base} if parameters.get(key, ...) != self._base.get(key, ...)}
+        changed = [key for key in edited | set(self._chosen) if not _NEUTRAL.match(key)]
+        may_loosen = self._preset is not None and not changed
+        return Method(manager, self._preset, self._is_matrix_free(changed), may_loosen)
+
+    def _is_matrix_free(self, changed: list[str]) -> bool:
+        kind = self.parameters.get("mat_type")
+        is_possible = not self._steady and self.parameters.get("pc_type") == "fieldsplit"
+        if kind not in (None, "nest", "aij", "baij") and not (kind == "matfree" and is_possible):
+            raise InputError(
+                "mat_type must be 'nest' or 'aij', or else 'matfree' for the time steps of a fieldsplit, such as "
+                f"the preset 'fieldsplit'. Got {kind!r}."
+            )
+        if kind is not None:
+            return kind == "matfree"
+        return is_possible and self._preset == "fieldsplit" and not presets.needs_entries(changed)
 
 
 class petsc_errors:

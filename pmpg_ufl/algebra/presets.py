@@ -2,10 +2,11 @@
 
 import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsctools import flatten_parameters
@@ -22,7 +23,21 @@ def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + key: value for key, value in options.items()}
 
 
-def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
+class Setting(NamedTuple):
+    """What a preset depends on."""
+
+    steady: bool
+    pointwise: bool
+    serial: bool
+
+
+def needs_entries(keys: Collection[str]) -> bool:
+    """Whether these options replace a part of "fieldsplit" by one that may need entries, or symmetry."""
+    return any(re.match(r"pc_|ksp_type|fieldsplit_(?!1_(lumped|mixed|highest)_)", key) for key in keys)
+
+
+def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
+    steady, pointwise, serial = setting
     if not pointwise:
         # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
         return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(not steady, serial=False)
@@ -34,9 +49,12 @@ def _direct(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
     )
 
 
-def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
-    multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
+    steady, pointwise, serial = setting
     smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+    multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    if not any("mg_levels" in key for key in given):
+        multigrid |= _prefixed("mg_levels_", smoother)
     local = {"pc_type": "icc"} if serial else {"pc_type": "asm", "sub_pc_type": "icc"}
     if steady:
         smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
@@ -44,10 +62,8 @@ def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
     velocity |= _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother)) | _prefixed(
         "local_", local
     )
-    schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("lumped_", multigrid)
-    schur |= _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02}) | _prefixed(
-        "highest_", factorisation(True, serial)
-    )
+    schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("highest_", factorisation(True, serial))
+    schur |= _prefixed("lumped_", multigrid) | _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02})
     return {
         "ksp_type": "fgmres",
         # Newton's method makes up for a loose solve.
@@ -56,7 +72,8 @@ def _fieldsplit(steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
         "ksp_max_it": 1000,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_schur_fact_type": "upper",
+        # Solving for the velocity twice pays only while that is cheap.
+        "pc_fieldsplit_schur_fact_type": "upper" if steady or needs_entries(given) else "full",
         **_prefixed("fieldsplit_0_", {"ksp_type": "preonly"} | velocity),
         **_prefixed("fieldsplit_1_", {"ksp_type": "preonly", "pc_type": "python"} | schur),
     }
@@ -81,20 +98,21 @@ def default(unknowns: int, dim: int, steady: bool, available: float) -> str:
     return "direct" if 16 * (1 + steady) * entries < available / 2 else "fieldsplit"
 
 
-def resolve(given: Any, default: str, steady: bool, pointwise: bool, serial: bool) -> dict[str, Any]:
-    """Flat PETSc options. A dict overrides its `"preset"`, or stands alone if it picks a `pc_type` and no preset."""
+def flattened(given: Any) -> dict[str, Any]:
+    """`solver_parameters` as a flat dict."""
     if given is None or isinstance(given, str):
-        given = {"preset": default if given is None else given}
+        return {} if given is None else {"preset": given}
     if not isinstance(given, Mapping):
         raise InputError(f"solver_parameters must be one of {list(PRESETS)} or a dict of PETSc options, not {given!r}.")
-    options = flatten_parameters(dict(given))
-    if options.pop("mat_type", "nest") not in ("nest", "aij", "baij"):
-        raise InputError("The KKT system is assembled: mat_type must be 'nest' or 'aij'.")
-    if "preset" not in options and "pc_type" in options:
-        if options["pc_type"] in ("lu", "cholesky"):
-            return {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200} | options
-        return {"ksp_rtol": 1e-8} | options
-    name = options.pop("preset", default)
+    return flatten_parameters(dict(given))
+
+
+def base(name: str | None, given: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
+    """What the `given` options override: a preset, or next to nothing if they stand alone."""
+    if name is None and given["pc_type"] in ("lu", "cholesky"):
+        return {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    if name is None:
+        return {"ksp_rtol": 1e-8}
     if name not in PRESETS:
         raise InputError(f"There is no solver preset {name!r}. Choose from {list(PRESETS)}, or pass PETSc options.")
-    return PRESETS[name](steady, pointwise, serial) | options
+    return PRESETS[name](setting, given)

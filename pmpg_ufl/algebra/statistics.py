@@ -1,6 +1,8 @@
 """Counters of a solver's work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from ..kernels.assembly import Assembly
 
 
 @dataclass
@@ -12,3 +14,10 @@ class Statistics:
     newton_iterations: int = 0
     factorisations: int = 0
     linear_iterations: int = 0
+    #: For each form that is assembled again and again: on how many cells its kernel works at once, or why on one.
+    kernels: dict[str, str] = field(default_factory=dict)
+
+    def noted(self, name: str, assembly: Assembly) -> Assembly:
+        """The same `assembly`, after entering it in `kernels`."""
+        self.kernels[name] = assembly.report
+        return assembly

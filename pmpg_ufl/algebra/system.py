@@ -1,7 +1,6 @@
 """The discrete system of one formulation: its rows, and the linear solver that suits them."""
 
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 
 from ..forms.formulation import Formulation
 from ..rows.divergence import Divergence
@@ -9,7 +8,8 @@ from ..rows.release import ReleasedCells
 from ..support.derived import derived, latest
 from .kkt import KKTSystem
 from .linear import LinearSolver
-from .options import petsc_errors
+from .matrix_free import MatrixFreeKKT
+from .options import Method, petsc_errors
 from .statistics import Statistics
 
 
@@ -21,24 +21,29 @@ class System:
         self,
         flow: Formulation,
         divergence: Divergence,
-        options: OptionsManager,
+        method: Method,
         tolerance: float,
         statistics: Statistics,
     ) -> None:
         self.flow, self.divergence, self.statistics = flow, divergence, statistics
-        self._options, self._tolerance = options, tolerance
+        self.method, self._options, self._tolerance = method, method.options, tolerance
 
     @derived
     def linear_solver(self, released: ReleasedCells) -> LinearSolver:
         """Other releases give the matrices another pattern, which a preconditioner cannot take up."""
         with petsc_errors():
             ksp = self._new_ksp()
-        kkt = KKTSystem(self.flow, self.symmetric)
-        return LinearSolver(kkt, ksp, self._options, self._tolerance, self.statistics)
+        kkt = (MatrixFreeKKT if self.method.is_matrix_free else KKTSystem)(self.flow, self.symmetric)
+        return LinearSolver(kkt, ksp, self.method, self._tolerance, self.statistics)
 
     @property
     def latest(self) -> LinearSolver | None:
         return latest(self.linear_solver)
+
+    @property
+    def may_loosen(self) -> bool:
+        """Whether the user has left it to the solver how far to solve."""
+        return self.latest is not None and self.latest.may_loosen
 
     def _new_ksp(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.flow.comm)

@@ -64,6 +64,11 @@ class NodalConditions:
         free[self.nodes] = ~self.fixed
         return free
 
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Whether each owned cell has a constrained node."""
+        return self.with_halos(np.ones(self.fixed.shape))[cell_nodes(self.space), 0].any(axis=1)
+
     def with_halos(self, values: np.ndarray) -> np.ndarray:
         """Vectors that are given at `nodes`, at all the nodes of this rank's cells. The others get zero."""
         return function_of(self.space, values, nodes=self.nodes).dat.data_ro_with_halos

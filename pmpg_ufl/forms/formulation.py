@@ -15,13 +15,13 @@ from ufl.algorithms import expand_derivatives
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
 from ..boundaries.windkessel import Law, Outlets
-from ..meshes.cells import degree_of, scalar_space
+from ..meshes.cells import cell_count, cell_nodes, degree_of, scalar_space
 from ..meshes.geometry import cell_volumes, diameter
 from ..meshes.markers import on_facets
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, positive
 from ..support.fields import is_uniform
-from ..support.internals import inputs, writer
+from ..support.internals import inputs, kept_assembly, writer
 from ..support.parallel import largest, smallest, total
 from . import terms
 from .constraints import Constraint
@@ -248,6 +248,18 @@ class Formulation:
         """The integral of each owned node's shape function, once for each component."""
         shapes = fd.TestFunction(scalar_space(self.space))
         return fd.assemble(shapes * dx).dat.data_ro[:, None].repeat(self.dim, axis=1)
+
+    def cell_viscosities(self) -> np.ndarray:
+        """The mean of `viscosity` in each owned cell."""
+        if is_uniform(self.viscosity):
+            return np.full(cell_count(self.mesh), positive("The viscosity nu", self.viscosity))
+        return self._cell_viscosities()
+
+    @cached_property
+    def _cell_viscosities(self) -> Callable[[], np.ndarray]:
+        constants = fd.FunctionSpace(self.mesh, "DQ", 0)
+        integrals, cells = kept_assembly(self.viscosity * fd.TestFunction(constants) * self.dx), cell_nodes(constants)
+        return lambda: integrals()[cells[:, 0]] / cell_volumes(self.mesh)
 
     def at_rest(self) -> AbstractContextManager:
         """Within this, a moving mesh has its first coordinates."""

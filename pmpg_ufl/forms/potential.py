@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from ufl.algorithms.analysis import extract_base_form_operators, extract_coefficients, extract_type
 
 from ..meshes.cells import cell_nodes, degree_of
-from ..meshes.geometry import cell_map, diameter, node_positions
+from ..meshes.geometry import centre_jacobians, diameter, node_positions
 from ..meshes.parts import Means, Parts, first_of_each, global_numbers
 from ..meshes.reference import node_grid, reference_nodes, tabulate
 from ..support.cholesky import DefiniteSolver
@@ -150,7 +150,7 @@ class Potential:
     def _centres(self, shape: Snapshot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the cells' centres: the coarse shape functions and their slopes, the inverse Jacobians, the volumes."""
         centre = np.full((1, self._mesh.geometric_dimension), 0.5)
-        (values, slopes), jacobians = tabulate(node_lines(self._coarse), centre), cell_map(self._mesh, centre)[1][:, 0]
+        (values, slopes), jacobians = tabulate(node_lines(self._coarse), centre), centre_jacobians(self._mesh)
         table = np.column_stack([values / diameter(self._mesh), slopes[:, 0]])
         return table, np.linalg.inv(jacobians), abs(np.linalg.det(jacobians))
 

@@ -13,7 +13,7 @@ import ufl
 
 from ..boundaries.nodal import NodalConditions
 from ..meshes.cells import cell_nodes, degree_of, inner_surfaces
-from ..meshes.geometry import cell_map, facet_normals
+from ..meshes.geometry import centre_jacobians, facet_normals
 from ..meshes.markers import Markers, all_markers, on_facets
 from ..meshes.parts import facet_nodes, facets_on
 from ..support.fields import function_of
@@ -57,7 +57,7 @@ class OpenLayer:
         normals, constants = normals[cells] / lengths[cells, None], fd.VectorFunctionSpace(mesh, "DQ", 0)
         #: The outward normal in these cells, and zero in the others.
         self._normal = function_of(constants, normals, nodes=cell_nodes(constants)[cells, 0])
-        jacobians = cell_map(mesh, np.full((1, V.value_size), 0.5))[1][cells, 0]
+        jacobians = centre_jacobians(mesh)[cells]
         thinness = np.linalg.norm(np.linalg.solve(jacobians, normals[..., None]), axis=1)
         nodes = cell_nodes(V)[cells]
         dofs = (nodes[..., None] * V.value_size + np.arange(V.value_size)).reshape(-1, V.value_size)

@@ -24,10 +24,14 @@ def cell_count(mesh: fd.MeshGeometry) -> int:
 
 def cell_nodes(V: Any) -> np.ndarray:
     """The nodes of each cell that this rank owns."""
-    nodes = V.cell_node_map()
-    if not V.mesh().extruded:
+    return map_nodes(V.mesh(), V.cell_node_map())
+
+
+def map_nodes(mesh: fd.MeshGeometry, nodes: Any) -> np.ndarray:
+    """The same for one of PyOP2's maps from the cells."""
+    if not mesh.extruded:
         return nodes.values
-    count, wrapped = layers(V.mesh()), 0 if nodes.offset_quotient is None else nodes.offset_quotient
+    count, wrapped = layers(mesh), 0 if nodes.offset_quotient is None else nodes.offset_quotient
     steps = (np.arange(count, dtype=nodes.values.dtype)[:, None] + wrapped) % count - wrapped % count
     return (nodes.values[:, None] + steps * nodes.offset).reshape(-1, nodes.arity)
 

@@ -49,10 +49,18 @@ def shortest_edge(mesh: fd.MeshGeometry) -> float:
     return smallest(mesh.comm, np.concatenate(edges))
 
 
+def centre_jacobians(mesh: fd.MeshGeometry) -> np.ndarray:
+    return cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[1][:, 0]
+
+
+def cell_widths(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The distance between each cell's two facets, along each of its axes."""
+    return 1 / np.linalg.norm(np.linalg.inv(centre_jacobians(mesh)), axis=2)
+
+
 def aspect_ratios(mesh: fd.MeshGeometry) -> np.ndarray:
     """Each cell's width along each of its axes, over its least width."""
-    jacobians = cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[1][:, 0]
-    widths = 1 / np.linalg.norm(np.linalg.inv(jacobians), axis=2)
+    widths = cell_widths(mesh)
     # Rounded, so that a grid whose ratio lies on a threshold is treated alike in all its cells.
     return (widths / widths.min(axis=1, keepdims=True)).round(6)
 

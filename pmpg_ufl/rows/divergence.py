@@ -1,6 +1,7 @@
 """The divergence rows C, with dependent moments released."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
@@ -14,10 +15,11 @@ from ..meshes.cells import cell_count
 from ..meshes.parts import Means, Parts
 from ..support.derived import derived, latest
 from ..support.fields import function_of
-from ..support.internals import kept_assembly, kept_matrix
-from ..support.parallel import total
-from ..support.sparse import Product, local_matrix, squared, submatrix_rows
+from ..support.internals import kept_assembly
+from ..support.parallel import largest, total
+from ..support.sparse import local_matrix
 from .moments import Moments
+from .operators import PointRows, RowOperator, row_operators
 from .recovery import Recovery
 from .release import ReleasedCells, ReleaseSearch
 
@@ -34,13 +36,12 @@ class Divergence:
                 "the mesh along it with pm.slit_mesh, or use the default constraint.",
                 stacklevel=2,
             )
-        q = fd.TestFunction(self.space)
-        self._assemble = kept_matrix(constraint.integral(V, q, -fd.div(fd.TrialFunction(V))))
-        self._assemble_weights = kept_assembly(constraint.integral(V, q, 1))
-        matrix, weights = self._unreleased(conditions.shape)
-        push = Product(matrix, transpose=True)(np.ones_like(weights)).reshape(conditions.free.shape).copy()
+        self._present_operator = row_operators(V, self.space, constraint)
+        self._assemble_weights = kept_assembly(constraint.integral(V, fd.TestFunction(self.space), 1))
+        operator, weights = self._unreleased(conditions.shape)
+        push = operator.transposed(np.ones_like(weights)).reshape(conditions.free.shape).copy()
         conditions.zero_constrained(push)
-        threshold = 1e-9 * matrix.norm(PETSc.NormType.INFINITY)
+        threshold = 3e-9 * largest(conditions.comm, operator.lengths)
         # A continuous pressure joins the two sides of a wall.
         self.parts = conditions.parts if constraint.pointwise else Parts(V.mesh())
         pushes = total(conditions.comm, self.parts.indicators(V) @ (abs(push).max(axis=1) > threshold))
@@ -53,13 +54,13 @@ class Divergence:
 
     def rows(self, values: np.ndarray, earlier: ReleasedCells | None = None) -> "Rows":
         """The rows on the present mesh, for these boundary values and after a run's `earlier` releases."""
-        matrix, weights = self._unreleased(self.conditions.shape)
-        return self._rows(matrix, weights, self._search(matrix, values, earlier) if self._search else self._none)
+        operator, weights = self._unreleased(self.conditions.shape)
+        return self._rows(operator, weights, self._search(operator, values, earlier) if self._search else self._none)
 
     def stored_rows(self, reasons: np.ndarray) -> "Rows":
         """The rows with a checkpoint's releases, and any more that these conditions need."""
-        matrix, weights = self._unreleased(self.conditions.shape)
-        return self._rows(matrix, weights, self._search.completed(matrix, reasons) if self._search else self._none)
+        operator, weights = self._unreleased(self.conditions.shape)
+        return self._rows(operator, weights, self._search.completed(operator, reasons) if self._search else self._none)
 
     @cached_property
     def recovery(self) -> Recovery:
@@ -70,17 +71,15 @@ class Divergence:
         return latest(self._rows)
 
     @derived
-    def _unreleased(self, shape: np.ndarray | None) -> tuple[PETSc.Mat, np.ndarray]:
-        # The next shape is assembled into the same matrix, which earlier rows must not see.
-        matrix = self._assemble() if shape is None else self._assemble().duplicate(copy=True)
-        return matrix, self._assemble_weights().ravel().copy()
+    def _unreleased(self, shape: np.ndarray | None) -> tuple[RowOperator, np.ndarray]:
+        return self._present_operator(), self._assemble_weights().ravel().copy()
 
     @derived
-    def _rows(self, matrix: PETSc.Mat, weights: np.ndarray, released: ReleasedCells) -> "Rows":
-        return Rows(self, self._enforced(released).matMult(matrix) if released.report else matrix, weights, released)
+    def _rows(self, operator: RowOperator, weights: np.ndarray, released: ReleasedCells) -> "Rows":
+        return Rows(self, operator, weights, released)
 
     @derived
-    def _enforced(self, released: ReleasedCells) -> PETSc.Mat:
+    def enforced(self, released: ReleasedCells) -> PETSc.Mat:
         """The projection that takes the released moments out of the rows."""
         assert self.moments is not None
         part = self.moments.in_cells(released.parts, released.cells)
@@ -88,32 +87,54 @@ class Divergence:
 
 
 class Rows:
-    """`matrix @ u / weights` is −div u at the enforced points, on one shape of the mesh. It never changes."""
+    """`divergence(u) / weights` is −div u at the enforced points, on one shape of the mesh. It never changes."""
 
-    def __init__(self, source: Divergence, matrix: PETSc.Mat, weights: np.ndarray, released: ReleasedCells) -> None:
-        self.matrix, self.weights, self.released = matrix, weights, released
+    def __init__(self, source: Divergence, operator: RowOperator, weights: np.ndarray, released: ReleasedCells) -> None:
+        self.unreleased, self.weights, self.released = operator, weights, released
         self._source, self.space, self.moments = source, source.space, source.moments
         #: For each closed part, 1 at its multipliers.
         self.floating = source.floating
         self._conditions, self._constraint, self.comm = source.conditions, source.constraint, source.conditions.comm
         self.volume, self.means = total(self.comm, weights.sum()), Means(self.comm, self.floating, weights)
-        #: C u and Cᵀ p.
-        self.divergence, self.gradient = Product(matrix), Product(matrix, transpose=True)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        whole = self.unreleased.matrix
+        return self._source.enforced(self.released).matMult(whole) if self.released.report else whole
+
+    def divergence(self, u: np.ndarray) -> np.ndarray:
+        """C u."""
+        return self.enforced_part(self.unreleased.times(u).copy())
+
+    def enforced_part(self, residuals: np.ndarray) -> np.ndarray:
+        """Take the released moments out of the rows' residuals, in place."""
+        if len(self.released.cells):
+            residuals[self._released_nodes] -= residuals[self._released_nodes] @ self.released.parts.swapaxes(1, 2)
+        return residuals
+
+    def gradient(self, p: np.ndarray) -> np.ndarray:
+        """Cᵀ p, flat, which the next call overwrites."""
+        return self._transposed(self.unreleased.transposed, p)
+
+    def _transposed(self, product: Callable[[np.ndarray], np.ndarray], p: np.ndarray) -> np.ndarray:
+        if len(self.released.cells):
+            self.remove_released(p := p.copy())
+        return product(p)
+
+    def boundary_gradient(self, p: np.ndarray) -> np.ndarray:
+        """Cᵀ p at the constrained nodes."""
+        return self._transposed(self._near_boundary, p).take(self._conditions.dofs)
+
+    @cached_property
+    def _near_boundary(self) -> Callable[[np.ndarray], np.ndarray]:
+        if not isinstance(rows := self.unreleased, PointRows):
+            return rows.transposed
+        return rows.transposed.by(rows.transposed.assembly.near(self._conditions.cells))
 
     @cached_property
     def roundoff(self) -> np.ndarray:
         """The round-off in each row of C u, for a unit speed."""
-        return 4 * np.finfo(float).eps * np.sqrt(Product(squared(self.matrix))(np.ones(self.matrix.local_size[1])))
-
-    def boundary_gradient(self, p: np.ndarray) -> np.ndarray:
-        """Cᵀ p at the constrained nodes."""
-        dofs = self._conditions.dofs
-        # The small matrix pays only if it serves more than one step.
-        return self._boundary_rows(p).reshape(dofs.shape) if self._conditions.shape is None else self.gradient(p)[dofs]
-
-    @cached_property
-    def _boundary_rows(self) -> Product:
-        return Product(submatrix_rows(self.matrix.transpose(PETSc.Mat()), self._conditions.dofs.ravel()))
+        return 4 * np.finfo(float).eps * self.unreleased.lengths
 
     def locks(self) -> scipy.sparse.csr_array:
         """The local block that keeps the multipliers of released moments at zero."""
@@ -150,10 +171,9 @@ class Rows:
         """The transpose of `normalise` followed by `pressure`."""
         weights = weights.copy()
         self.means.remove_transposed(weights)
-        if self.moments is not None:
-            weights[self._released_nodes] -= weights[self._released_nodes] @ self.released.parts.swapaxes(1, 2)
-            if self.released.at_jump:
-                weights[self.moments.cells] -= weights[self.moments.cells] @ self.moments.mixed_part.T
+        self.enforced_part(weights)
+        if self.moments is not None and self.released.at_jump:
+            weights[self.moments.cells] -= weights[self.moments.cells] @ self.moments.mixed_part.T
         return weights
 
     def smoothed(self, pressure: fd.Function) -> fd.Function:

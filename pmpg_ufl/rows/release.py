@@ -15,9 +15,10 @@ from ..boundaries.nodal import NodalConditions
 from ..meshes.geometry import aspect_ratios, cell_centres, skew, with_neighbours
 from ..support.derived import derived, same_or_new
 from ..support.parallel import anywhere, largest, total
-from ..support.sparse import Product, local_matrix, squared, submatrix_rows, vector
+from ..support.sparse import Product, squared, submatrix_rows, vector
 from .jumps import BoundaryLines
 from .moments import Moments
+from .operators import PointRows, RowOperator
 from .thin import ThinRows
 from .weak_modes import anchor_cells, signs_along_edges, weakest_mode
 
@@ -58,7 +59,7 @@ class ReleaseSearch:
         self._seeds: np.ndarray | None = None
         self._reasons: np.ndarray | None = None
 
-    def __call__(self, rows: PETSc.Mat, values: np.ndarray, earlier: ReleasedCells | None) -> ReleasedCells:
+    def __call__(self, rows: RowOperator, values: np.ndarray, earlier: ReleasedCells | None) -> ReleasedCells:
         """The cells for these unreleased rows and boundary values.
 
         A jump stays released for the rest of a run, so that data which pass through zero cost no factorisation.
@@ -72,7 +73,7 @@ class ReleaseSearch:
             seeds[with_neighbours(self._mesh, np.flatnonzero(demanded & JUMP))] |= JUMP
         return self.completed(rows, seeds)
 
-    def completed(self, rows: PETSc.Mat, reasons: np.ndarray) -> ReleasedCells:
+    def completed(self, rows: RowOperator, reasons: np.ndarray) -> ReleasedCells:
         """These cells, and those whose rows are still dependent."""
         self._seeds = same_or_new(self._comm, self._seeds, reasons)
         self._reasons = same_or_new(self._comm, self._reasons, self._with_dependent(rows, self._seeds))
@@ -105,7 +106,7 @@ class ReleaseSearch:
         return not anywhere(self._comm, (demanded & ~released.reasons).any())
 
     @derived
-    def _with_dependent(self, matrix: PETSc.Mat, seeds: np.ndarray) -> np.ndarray:
+    def _with_dependent(self, operator: PointRows, seeds: np.ndarray) -> np.ndarray:
         """Release cells while some mode is weaker than releasing one cell would leave it."""
         comm, moments, free = self._comm, self._moments, self._conditions.free
         reasons, dim = seeds.copy(), free.shape[1]
@@ -119,12 +120,13 @@ class ReleaseSearch:
             # A mode is strongest in the thinnest cells, which would pay for any mismatch between two of its anchors.
             reasons[self._thin.with_stacks(self._lines.in_corner) & (reasons == 0)] = DEPENDENT
         # Cell means are left out: they are independent but for the uniform pressure, which `floating` covers.
-        # In 3D every layer that is still loose shows in the highest moment, which is cheap to search.
-        chosen = slice(1 if dim == 2 else -1, None)
-        rows = local_matrix(comm, moments.of_every_cell(chosen)).matMult(matrix)
+        # On parallelograms, and in every loose layer in 3D, the mode shows in the highest moment, a cheap search.
+        distortion = skew(self._mesh)
+        chosen = slice(1 if dim == 2 and distortion > 1e-9 else -1, None)
+        rows = operator.combined(moments.modes[chosen])
         rows.diagonalScale(R=vector(comm, free))
         self._anchor(rows, moments.mixed[chosen], reasons)
-        if dim == 3 and skew(self._mesh) > 0.01:
+        if dim == 3 and distortion > 0.01:
             # In other cells than parallelepipeds, as round an O-grid, a layer's mode spreads to the lower moments.
             self._anchor(signs_along_edges(rows, self._conditions.space), moments.mixed[chosen], reasons)
         return reasons
@@ -138,7 +140,7 @@ class ReleaseSearch:
         threshold = min(0.01 / total(comm, cells) ** (2 - 2 / dim), 0.1 / largest(comm, aspect_ratios(self._mesh)) ** 2)
         for _ in range(64):
             active = np.flatnonzero(~((reasons > 0)[:, None] & mixed))
-            mode = weakest_mode(submatrix_rows(rows, active), threshold, factored=dim == 3)
+            mode = weakest_mode(submatrix_rows(rows, active), threshold)
             if mode is None:
                 break
             amplitude = np.sqrt(np.bincount(active // len(mixed), mode**2, cells))

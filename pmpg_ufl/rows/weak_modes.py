@@ -15,21 +15,16 @@ from ..support.parallel import gathered, largest
 from ..support.sparse import local_matrix, scatter_blocks, without_zeros
 
 
-def weakest_mode(rows: PETSc.Mat, threshold: float, factored: bool) -> np.ndarray | None:
+def weakest_mode(rows: PETSc.Mat, threshold: float) -> np.ndarray | None:
     """The combination of these unit rows that comes closest to vanishing, if its square is under `threshold`."""
     if not rows.size[0]:
         return None
     columns = rows.transpose(PETSc.Mat())
-    gram = rows.matMult(columns) if factored else PETSc.Mat().createNormal(columns)
+    gram = rows.matMult(columns)
     gram.shift(max(1e-3 * threshold, 1e-14))
     ksp = PETSc.KSP().create(rows.comm)
     ksp.setOperators(gram)
-    ksp.setTolerances(rtol=1e-4, divtol=1e30, max_it=20000)
-    options = (
-        {"ksp_type": "preonly"} | factorisation(True, rows.comm.size == 1)
-        if factored
-        else {"ksp_type": "cg", "pc_type": "none"}
-    )
+    options = {"ksp_type": "preonly"} | factorisation(True, rows.comm.size == 1)
     manager = OptionsManager(options, "pmpg_release_")
     manager.set_from_options(ksp)
     mode, source = gram.createVecs()

@@ -7,12 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 from pyadjoint import no_annotations
 
 from ..adjoint.solves import TapedSolve
 from ..adjoint.variables import overwritten
-from ..algebra.options import Options
+from ..algebra.options import Method, Options
 from ..algebra.statistics import Statistics
 from ..algebra.system import System
 from ..boundaries.nodal import NodalConditions
@@ -33,7 +32,12 @@ from . import checkpoint
 from .checkpoint import Restored
 from .result import Result
 
-DIVERGENCE_TOLERANCE = 1e-10
+
+class _Default(float):
+    """A number that can be told from an equal one which the user gave."""
+
+
+DIVERGENCE_TOLERANCE = _Default(1e-10)
 
 
 class FlowSolver:
@@ -66,15 +70,15 @@ class FlowSolver:
             # It marks the halos of the fields that have changed, which a write through a kept array does not.
             flow.inputs.snapshot()
         tolerance = finite("divergence_tolerance", self.divergence_tolerance)
-        return self._system(flow, self._options.manager(flow), tolerance, self.statistics)
+        return self._system(flow, self._options.method(flow), tolerance, self.statistics)
 
     @derived
     @no_annotations
-    def _system(self, flow: Formulation, options: OptionsManager, tolerance: float, statistics: Statistics) -> System:
+    def _system(self, flow: Formulation, method: Method, tolerance: float, statistics: Statistics) -> System:
         if tolerance < 0:
             raise InputError(f"divergence_tolerance must not be negative; 0 asks for round-off. Got {tolerance}.")
         divergence = self._divergence(flow.conditions, flow.constraint)
-        system = self._system_type(flow, divergence, options, tolerance, statistics)
+        system = self._system_type(flow, divergence, method, tolerance, statistics)
         # Now, so that bad options are refused at once, and `ksp` can be adjusted before the first solve.
         system.linear_solver(divergence.rows(flow.conditions.values()).released)
         return system
@@ -144,7 +148,7 @@ class FlowSolver:
         """The KKT matrix of the last solve, as a `MatNest`. Before the first one, it is assembled on all ranks."""
         if self._last_system().latest.kkt.nest is None:
             self.compile()
-        return self._last_system().latest.kkt.nest
+        return self._last_system().latest.kkt.assembled().nest
 
     @property
     def unknowns(self) -> int:

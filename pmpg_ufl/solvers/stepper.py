@@ -7,7 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import no_annotations
+from pyadjoint import annotate_tape, no_annotations
 
 from ..adjoint.steps import step_tape
 from ..adjoint.variables import overwritten
@@ -103,12 +103,13 @@ class TimeStepper(FlowSolver):
         """
         return self._advance(math.inf)
 
-    def _advance(self, t_end: float) -> Result:
+    def _advance(self, t_end: float, may_loosen: bool = False) -> Result:
         system = self._present_system()
         operator = self._operator(system)
         tape = step_tape(operator, self._result.taped if self._result else None, self._dt)
         start = self._start(system, tape.continues)
-        end = self._step(operator, start, t_end, tape.around)
+        may_loosen &= self.divergence_tolerance is DIVERGENCE_TOLERANCE and system.may_loosen and not annotate_tape()
+        end = self._step(operator, start, t_end, tape.around, may_loosen)
         self.statistics.steps += 1
         return self._publish(system.flow, end, tape.record(start, end))
 
@@ -138,7 +139,12 @@ class TimeStepper(FlowSolver):
     @no_annotations
     @np.errstate(over="ignore", invalid="ignore")
     def _step(
-        self, operator: StepOperator, run: RunState, t_end: float, wrap: Callable[[Minimises, Minimiser], Minimises]
+        self,
+        operator: StepOperator,
+        run: RunState,
+        t_end: float,
+        wrap: Callable[[Minimises, Minimiser], Minimises],
+        may_loosen: bool,
     ) -> RunState:
         """Try sizes until the control accepts one. The user's objects end up with the last good state."""
         flow, good = operator.flow, run.states[0]
@@ -148,7 +154,8 @@ class TimeStepper(FlowSolver):
             minimiser = Minimiser(operator, run)
             try:
                 with petsc_errors():
-                    states, predicted = scheme.step(wrap(domain.around(minimiser), minimiser), run.states, dt, t)
+                    minimise, is_last = wrap(domain.around(minimiser), minimiser), t > t_end - 1e-12 * abs(t_end)
+                    states, predicted = scheme.step(minimise, run.states, dt, t, may_loosen and not is_last)
                     if control.accept(dt, states[0], predicted):
                         good = states[0]
                         return RunState(states, minimiser.rows, run.first_speed, control.state, minimiser.linearisation)
@@ -210,7 +217,7 @@ class TimeStepper(FlowSolver):
         with Run(self, callback, progress, t_end - t_start, checkpoint, checkpoint_interval, fields) as run:
             while self.time < t_end - slack:
                 with run.step():
-                    self._advance(t_end)
+                    self._advance(t_end, may_loosen=True)
         return self._result if self.has_solution else None
 
     def run_to_steady(

@@ -52,7 +52,7 @@ class Minimiser:
         values, known = self.prepare(stage), stage.known.u
         gradient = np.zeros_like(known) if stage.rate is None else self.operator.gradient()
         p = np.zeros_like(self.rows.weights) if stage.p is None else stage.p
-        state = self.matrix.minimum(stage.t, known, gradient, values, p)
+        state = self.matrix.minimum(stage.t, known, gradient, values, p, stage.share)
         if self.operator.nonlinear and stage.rate is not None:
             state = iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
         return self.operator.with_outlets(state)

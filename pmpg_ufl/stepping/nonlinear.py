@@ -34,13 +34,13 @@ def iterate(
         """After a step past the minimum, put `u` near the lowest point on its line, and return the gradient there."""
         low, high = 0.0, 1.0
         for _ in range(30):
-            share = (low + high) / 2
-            u[:] = start + share * step
+            middle = (low + high) / 2
+            u[:] = start + middle * step
             found = operator.gradient_at(u)
             rise = dot(found, step) - slope - energy
             if abs(rise) < 0.25 * energy:
                 break
-            low, high = (low, share) if rise > 0 else (share, high)
+            low, high = (low, middle) if rise > 0 else (middle, high)
         return found
 
     before, roundoff = known, 1e-26 * dot(u.ravel() * matrix.diagonal, u)
@@ -60,7 +60,7 @@ def iterate(
         before, gradient = u.copy(), new
         if error > OUTDATED**2 * energy:
             matrix = linearise(LinearisationPoint(before, stage.sigma))
-        matrix.minimise(gradient, u, p)
+        matrix.minimise(gradient, u, p, stage.share)
     raise SolverError(
         f"A step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, check that every potential is "
         "convex, or raise the fluid's min_rate."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -11,13 +11,15 @@ from firedrake.petsc import PETSc
 from ..algebra.linear import LinearSolver
 from ..algebra.low_rank import LowRank
 from ..algebra.matrices import velocity_matrix
+from ..algebra.matrix_free import VelocityKernels, VelocityOperator, boundary_products
 from ..algebra.system import System
 from ..boundaries.windkessel import Law
 from ..forms.formulation import Instant
+from ..kernels.assembly import Assembly
 from ..rows.divergence import Rows
 from ..support.derived import Inputs, Snapshot, derived
-from ..support.internals import kept_assembly, writer
-from ..support.sparse import Product, submatrix_rows
+from ..support.internals import writer
+from ..support.sparse import Product
 from .state import LinearisationPoint, Stage, State
 
 
@@ -27,8 +29,7 @@ class StepMatrix:
     def __init__(self, linear: LinearSolver, rows: Rows, matrix: PETSc.Mat, dense: LowRank | None) -> None:
         self._dense, self.minimise = dense, (dense or linear).minimise
         self.linear, self.rows, self.matrix, self._conditions = linear, rows, matrix, linear.kkt.flow.conditions
-        at_boundary = submatrix_rows(matrix, self._conditions.dofs.ravel())
-        self._at_boundary, self._from_boundary = Product(at_boundary), Product(at_boundary, transpose=True)
+        self._at_boundary, self._from_boundary = boundary_products(matrix, self._conditions.dofs)
 
     @cached_property
     def _product(self) -> Product:
@@ -41,16 +42,21 @@ class StepMatrix:
     def diagonal(self) -> np.ndarray:
         return self.matrix.getDiagonal().array_r.copy()
 
-    def minimum(self, t: float, start: np.ndarray, gradient: np.ndarray, values: np.ndarray, p: np.ndarray) -> State:
-        """The constrained minimum of the quadratic with this `gradient` at `start`, from a guess of `p`."""
+    def minimum(
+        self, t: float, start: np.ndarray, gradient: np.ndarray, values: np.ndarray, p: np.ndarray, share: float = 0.0
+    ) -> State:
+        """The constrained minimum of the quadratic with this `gradient` at `start`, from a guess of `p`.
+
+        It may keep a `share` of the residual.
+        """
         dofs, u, p = self._conditions.dofs, start.copy(), p.copy()
         shift = values - self._conditions.constrained_part(at_boundary := start.take(dofs))
         u.put(dofs, at_boundary + shift)
         shifted = self._from_boundary(shift)
         if self._dense is not None:
             shifted += self._dense.times(u - start)
-        self.minimise(np.add(shifted, gradient.ravel(), shifted), u, p)
-        change = self._at_boundary.of_difference(u, start).reshape(dofs.shape)
+        self.minimise(np.add(shifted, gradient.ravel(), shifted), u, p, share)
+        change = self._at_boundary(u, start).reshape(dofs.shape)
         if self._dense is not None:
             change += self._dense.times(u - start).take(dofs)
         return self.state(t, u, p, change + gradient.take(dofs))
@@ -73,8 +79,9 @@ class StepOperator:
         self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped, reduced=True)
         self._instants = self.instant, replace(self.instant, backflow=True)
         self._trial = trial = fd.Function(flow.space)
-        self._residuals = cache(lambda instant: kept_assembly(flow.residual(instant)))
-        self._gradients = cache(lambda instant: kept_assembly(flow.gradient(trial, instant)))
+        noted = system.statistics.noted
+        self._residuals = cache(lambda instant: noted("residual", Assembly(flow.residual(instant))))
+        self._gradients = cache(lambda instant: noted("gradient", Assembly(flow.gradient(trial, instant))))
         self._set_rate, self._sigma, self._convection_weight = writer(self.instant.rate), 1.0, 1.0
         hessian = flow.hessian(self.instant)
         #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.
@@ -87,6 +94,10 @@ class StepOperator:
     @cached_property
     def _assemble_matrix(self) -> Callable[[], PETSc.Mat]:
         return velocity_matrix(self.flow, self._hessian)
+
+    @cached_property
+    def _kernels(self) -> VelocityKernels:
+        return VelocityKernels(self.flow, self._hessian, self.system.statistics)
 
     def gradient(self) -> np.ndarray:
         """The functional's gradient at the known velocity."""
@@ -141,6 +152,11 @@ class StepOperator:
     @derived
     def _factored(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
         self.flow.viscosity_range()
-        linear.set_matrix(rows, matrix := self._assemble_matrix(), self._sigma)
+        if linear.takes_operator():
+            matrix = VelocityOperator(self._kernels, partial(self._coefficients.lent, coefficients)).matrix()
+        else:
+            matrix = self._assemble_matrix()
+        linear.kkt.lumped = self.instant.lumped
+        linear.set_matrix(rows, matrix, self._sigma)
         self.system.statistics.factorisations += 1
         return matrix

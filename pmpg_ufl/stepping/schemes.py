@@ -10,6 +10,8 @@ from .weights import Weights, bdf, combine, lagrange_weights
 
 #: The new states, newest first, and the velocity that was predicted for the newest.
 Step = tuple[list[State], np.ndarray]
+#: `Stage.share` in a loose step of each order. It keeps the error of the solves under a tenth of the scheme's.
+SHARES = {1: 0.02, 2: 0.04, 3: 1e-3}
 
 
 class BDF:
@@ -24,24 +26,25 @@ class BDF:
         self.cfl = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(flow.degree)
         self.crossing_rate = CrossingRate(flow, by_cell=order > 1, inlet_weight=1)
 
-    def step(self, minimise: Minimises, past: list[State], dt: float, t: float) -> Step:
-        """One step of size `dt`, which ends at `t`."""
-        order = self.order
+    def step(self, minimise: Minimises, past: list[State], dt: float, t: float, is_loose: bool) -> Step:
+        """One step of size `dt`, which ends at `t`. A loose one solves only as accurately as the scheme needs."""
+        order, share = self.order, is_loose * SHARES[self.order]
         # States that lie close together say nothing about a step much longer than their spacing.
         if order == 1 or (len(past) > order and dt < 30 * min(state.dt for state in past[:order])):
-            return self.multistep(minimise, past, dt, t)
-        return self.start(minimise, projected(minimise, past[0], dt), dt, t)
+            return self.multistep(minimise, past, dt, t, share)
+        # These guesses are poorer, and what the projection leaves would act as an impulse.
+        return self.start(minimise, projected(minimise, past[0], dt, share / 400), dt, t, share / 10)
 
-    def multistep(self, minimise: Minimises, past: list[State], dt: float, t: float) -> Step:
+    def multistep(self, minimise: Minimises, past: list[State], dt: float, t: float, share: float) -> Step:
         weights = self.weights(past, dt)
         known, rate = LinearCombination(weights.velocity, past), LinearCombination(weights.rate / dt, past)
-        new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past)))
+        new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past, share), share=share))
         return [new.after(dt), *past[: self.order]], known.u
 
     def weights(self, past: list[State], dt: float) -> Weights:
         return bdf(self.order, tuple([state.dt / dt for state in past[:-1]]))
 
-    def start(self, minimise: Minimises, first: State, dt: float, t: float) -> Step:
+    def start(self, minimise: Minimises, first: State, dt: float, t: float, share: float) -> Step:
         """A first step of full order, which also fills the history.
 
         It is cut into `order` substeps. Each sweep of Euler steps over them, corrected by the defect of the last
@@ -54,23 +57,26 @@ class BDF:
             new = old[:1]
             for j in range(1, order + 1):
                 known = LinearCombination((1.0, -1.0, 1.0), [new[-1], old[j - 1], old[j]])
-                stage = Stage(t - (order - j) * h, 1 / h, known, LinearCombination(slopes[j], old), old[j].p)
+                stage = Stage(
+                    t - (order - j) * h, 1 / h, known, LinearCombination(slopes[j], old), old[j].p, share=share
+                )
                 new.append(minimise(stage).after(h))
             old = new
         return old[::-1], combine(lagrange_weights(np.arange(float(order)), order)[0], [state.u for state in old[:-1]])
 
 
-def projected(minimise: Minimises, state: State, dt: float) -> State:
+def projected(minimise: Minimises, state: State, dt: float, share: float = 0.0) -> State:
     """The nearest state that meets the constraints: an impulsive start, whose jump must stay out of the history."""
     if minimise.is_feasible(state):
         return state
-    u = minimise(Stage(state.t, 1e12 / dt, LinearCombination([1.0], [state]), None)).u
+    u = minimise(Stage(state.t, 1e12 / dt, LinearCombination([1.0], [state]), None, share=share)).u
     return state._replace(u=u, p=None, reactions=None)
 
 
-def pressure_guess(weights: Weights, past: list[State]) -> np.ndarray | None:
+def pressure_guess(weights: Weights, past: list[State], share: float) -> np.ndarray | None:
     pressures = [state.p for state in past[:3] if state.p is not None]
-    return combine(weights.pressure, pressures) if len(pressures) == len(weights.pressure) else past[0].p
+    chosen = weights.calm_pressure if share > SHARES[3] else weights.pressure
+    return combine(chosen, pressures) if len(pressures) == len(chosen) else past[0].p
 
 
 def acceleration(states: list[State]) -> np.ndarray:

@@ -51,6 +51,8 @@ class Stage(NamedTuple):
     rate: LinearCombination | None
     p: np.ndarray | None = None
     convection_weight: float = 1.0
+    #: The share of the guess's residual that a solve may leave, with an error well under the scheme's.
+    share: float = 0.0
 
 
 class LinearisationPoint(NamedTuple):

@@ -60,7 +60,7 @@ class Substeps(BDF):
             wind = combine(lagrange_weights(times, t + h)[0], winds)
             self._stage(wind, trial, start, w, 0.0, h / 6)
 
-    def multistep(self, minimise: Minimises, past: list[State], dt: float, t: float) -> Step:
+    def multistep(self, minimise: Minimises, past: list[State], dt: float, t: float, share: float) -> Step:
         weights, velocities = self.weights(past, dt), [state.u for state in past]
         times = -np.cumsum([0, dt, *(state.dt for state in past[:-1])])
         crossing_rate = self.crossing_rate(past[0].u)
@@ -75,18 +75,18 @@ class Substeps(BDF):
             sums = known, LinearCombination(weights.history, past)
             parts = [part._replace(outlets=whole.of("outlets")) for part, whole in zip(parts, sums, strict=True)]
         rate = LinearCombination((weights.beta / dt, 1 / dt), parts)
-        new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past), convection_weight=0.0))
+        new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past, share), 0.0, share))
         return [new.after(dt), *past[: self.order]], known.u
 
-    def start(self, minimise: Minimises, first: State, dt: float, t: float) -> Step:
+    def start(self, minimise: Minimises, first: State, dt: float, t: float, share: float) -> Step:
         """The first step, as ordinary steps within their own CFL limit."""
         order, wave = self.order, fastest_wave(self._flow.degree, lumped=True)
         stride = max(math.ceil(dt * self.crossing_rate(first.u) * wave / 0.6 / order), 1)
         h, count = dt / (order * stride), order * stride
-        past, kept = super().start(minimise, first, h, t - dt + h)[0], [first]
+        past, kept = super().start(minimise, first, h, t - dt + h, share)[0], [first]
         for done in range(1, count + 1):
             if done > 1:
-                past, predicted = super().multistep(minimise, past, h, t - (count - done) * h)
+                past, predicted = super().multistep(minimise, past, h, t - (count - done) * h, share)
             if done % stride == 0:
                 kept.insert(0, past[0].after(dt / order))
         return kept, predicted

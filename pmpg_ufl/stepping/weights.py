@@ -29,6 +29,8 @@ class Weights:
     rate: np.ndarray
     history: np.ndarray
     pressure: np.ndarray
+    #: A linear extrapolation over the whole history, which amplifies the errors of loose solves far less.
+    calm_pressure: np.ndarray
 
 
 @lru_cache(maxsize=64)
@@ -40,14 +42,17 @@ def bdf(order: int, gaps: tuple[float, ...]) -> Weights:
     """
     nodes = -np.cumsum((1.0, *gaps))
     pressure = lagrange_weights(nodes[:3], 0.0)[0]
+    calm = np.zeros_like(pressure)
+    ends = sorted({0, len(calm) - 1})
+    calm[ends] = lagrange_weights(nodes[ends], 0.0)[0]
     if order == 1:
-        return Weights(1.0, np.ones(1), np.zeros(1), -np.ones(1), pressure)
+        return Weights(1.0, np.ones(1), np.zeros(1), -np.ones(1), pressure, calm)
     beta, exact = sum(1 / j for j in range(1, order + 1)), -(1 / nodes[:order]).sum()
     if abs(exact / beta - 1) > 0.3:
         beta = exact
     value, slope = lagrange_weights(nodes, 0.0)
     velocity = np.pad(lagrange_weights(nodes[: POINTS[order]], 0.0)[0], (0, order + 1 - POINTS[order]))
-    return Weights(beta, velocity, slope + beta * (velocity - value), slope - beta * value, pressure)
+    return Weights(beta, velocity, slope + beta * (velocity - value), slope - beta * value, pressure, calm)
 
 
 def combine(weights: Any, arrays: list[np.ndarray]) -> np.ndarray:

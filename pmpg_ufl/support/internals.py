@@ -1,15 +1,22 @@
 """Every use of Firedrake's private names, so that a new release has one file to check."""
 
+import ctypes
+import gc
 import inspect
-from collections.abc import Callable, Sequence
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import petsctools
 import ufl
 from firedrake.assemble import OneFormAssembler, get_assembler
-from pyop2 import op2
+from mpi4py import MPI
+from pyop2 import compilation, op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from tsfc.ufl_utils import extract_firedrake_constants
@@ -17,6 +24,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
 from .errors import InputError
+from .parallel import anywhere
 
 
 def bc_expression(bc: fd.DirichletBC) -> Any:
@@ -64,8 +72,8 @@ def has_saved_value(item: Any) -> bool:
     return variable is not None and variable.checkpoint is not None
 
 
-def _bare(loops: Sequence[Any]) -> Callable[[], None]:
-    """Serial parallel loops as plain C calls. On a small mesh, PyOP2's bookkeeping costs more than the kernel."""
+def bare(loops: Sequence[Any]) -> Callable[[], None]:
+    """Loops as C calls with no halo exchange. On a small mesh, PyOP2's bookkeeping costs more than the kernel."""
     calls = [
         (compile_global_kernel(loop.global_kernel, loop.comm), (0, loop.iterset.size, *loop.arglist)) for loop in loops
     ]
@@ -85,7 +93,7 @@ def kept_interpolation(expression: Any, target: fd.Function, cells: np.ndarray) 
     run = fd.get_interpolator(fd.interpolate(expression, V, subset=subset))._get_callable(tensor=target)
     loops = inspect.getclosurevars(run).nonlocals.get("loops", [None])
     if V.comm.size == 1 and all(isinstance(loop, Parloop) for loop in loops):
-        run = _bare(loops)
+        run = bare(loops)
 
     def interpolate() -> np.ndarray:
         run()
@@ -100,7 +108,7 @@ def kept_assembly(form: ufl.Form) -> Callable[[], np.ndarray]:
     result = assembler.allocate()
     if result.comm.size > 1 or not isinstance(assembler, OneFormAssembler):
         return lambda: assembler.assemble(tensor=result).dat.data_ro
-    run, values = _bare(assembler.parloops(result)), result.dat.data
+    run, values = bare(assembler.parloops(result)), result.dat.data
 
     def assemble() -> np.ndarray:
         values.fill(0)
@@ -108,6 +116,51 @@ def kept_assembly(form: ufl.Form) -> Callable[[], np.ndarray]:
         return values
 
     return assemble
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading kernels from the disk makes so many objects that Python would search its whole heap for cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
+def parallel_loops(form: ufl.Form, diagonal: bool) -> tuple[fd.Cofunction, list[tuple[str, Parloop]]]:
+    """A new vector, and the loops that add a form to it, each with its integral's type."""
+    assembler = get_assembler(form, diagonal=diagonal)
+    result = assembler.allocate()
+    types = [kernel.kinfo.integral_type for kernel, _ in assembler.local_kernels]
+    return result, list(zip(types, assembler.parloops(result), strict=True))
+
+
+def storage(data: op2.Dat | op2.Global) -> np.ndarray:
+    """The array that kernels see, with its halo as it is."""
+    return data._data
+
+
+@cache
+def _compiler(language: str) -> Any:
+    return compilation._compiler or compilation.sniff_compiler(_compiler_name(language), MPI.COMM_SELF)
+
+
+def _compiler_name(language: str) -> str:
+    return petsctools.get_petscvariables().get("CXX" if language == "cpp" else "CC", "")
+
+
+def has_cxx_compiler(comm: MPI.Comm) -> bool:
+    return not anywhere(comm, shutil.which(_compiler_name("cpp")) is None)
+
+
+def compiled(source: str, language: str, flags: tuple[str, ...], comm: MPI.Comm, libraries: tuple = ()) -> ctypes.CDLL:
+    """PyOP2's `load`, without the two processes that it starts each time to ask for the compiler's version."""
+    compiler = _compiler(language)(flags, libraries, debug=op2.configuration["debug"])
+    return ctypes.CDLL(compilation.make_so(compiler, source, language, comm))
 
 
 def writer(target: fd.Function | fd.Constant) -> Callable[[Any], None]:

@@ -1,6 +1,5 @@
 """Preconditioners for the Schur complement C A⁻¹ Cᵀ, built on L = C M_L⁻¹ Cᵀ."""
 
-import itertools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +13,23 @@ from scipy.sparse import csgraph
 from ...forms.constraints import TaylorHood
 from ...forms.formulation import Formulation
 from ...meshes.cells import cell_nodes
-from ...meshes.reference import reference_nodes
+from ...meshes.reference import reference_nodes, tabulate
 from ...rows.divergence import Rows
 from ...rows.moments import Moments
+from ...rows.operators import PointRows
 from ...support.derived import derived
-from ...support.internals import kept_assembly
-from ...support.sparse import local_matrix, own_block, submatrix_rows, vector, without_zeros
+from ...support.fields import function_of
+from ...support.internals import kept_assembly, kept_matrix, node_lines
+from ...support.sparse import (
+    Product,
+    global_matrix,
+    local_matrix,
+    own_block,
+    scatter_blocks,
+    submatrix_rows,
+    vector,
+    without_zeros,
+)
 from ..kkt import KKTSystem
 from .base import Preconditioner
 
@@ -38,44 +48,62 @@ class LumpedMass(Preconditioner):
         self._corrections: list[tuple[PETSc.Mat, PETSc.Mat, Callable, float, PETSc.Vec, PETSc.Vec]] = []
         inertia = kkt.sigma * kkt.node_mass / kkt.stiffness
         nu = self._viscosity(flow, rows.space)().ravel()
-        local = scipy.sparse.diags_array(nu / rows.weights**2 * kkt.row_size**2 / kkt.stiffness)
+        self._viscous = nu / rows.weights**2 * kkt.row_size**2 / kkt.stiffness
+        self._blocks, system = None, weakref.ref(kkt)
+        self._sizes, self._residual = kkt.row_sizes, vector(kkt.comm, rows.weights)
         if rows.moments is None:
             smooth, L = local_matrix(kkt.comm, scipy.sparse.eye_array(len(rows.weights))), kkt.lumped_schur
             space = rows.space if isinstance(flow.constraint, TaylorHood) else None
         else:
-            weights = 1 / (kkt.A if kkt.sigma else _transport(kkt)).getDiagonal().array_r
+            weights = 1 / (kkt.diagonal if kkt.sigma else _transport(kkt).getDiagonal().array_r)
             if kkt.sigma:
-                local = local + 0.8 * inertia * _inverse_cell_blocks(kkt, rows.moments, kkt.inverse_mass.array_r)
+                self._blocks, self._share = self._mass_blocks(system, rows), 0.45 * inertia
             else:
-                local = _inverse_cell_blocks(kkt, rows.moments, weights)
+                self._blocks, self._share, self._viscous = _inverse_cell_blocks(kkt, weights), 1.0, 0 * nu
             space = fd.FunctionSpace(flow.mesh, "Q", 1)
-            smooth, L = self._smooth_problem(weakref.ref(kkt), rows)
+            smooth, L = self._smooth_problem(system, rows)
             # These problems need not be exact, so they outlast a small change of A.
             weights = self.reference(kkt.comm, weights, 0.1)
-            for prefix, restriction, matrix, weight in self._mixed_problems(weakref.ref(kkt), rows, weights):
-                self._correct(pc, prefix, restriction, restriction, matrix, weight)
+            for prefix, restriction, matrix, weight in self._mixed_problems(system, rows, weights):
+                self._correct(pc, prefix, restriction, restriction, matrix, weight * (0.45 if kkt.sigma else 1))
         if kkt.sigma:
             self._correct(pc, "lumped_", smooth, smooth, L, inertia)
         elif space is not None and kkt.convection:
             self._correct(pc, "lumped_", _carried(kkt, space).matMult(smooth), smooth, L, kkt.node_mass / kkt.stiffness)
-        self._local = local_matrix(kkt.comm, -local)
 
     @derived
     def _viscosity(self, flow: Formulation, space: Any) -> Callable[[], np.ndarray]:
         return kept_assembly(flow.constraint.integral(flow.space, fd.TestFunction(space), flow.viscosity))
 
     @derived
+    def _mass_blocks(self, system: Callable[[], Any], rows: Rows) -> PETSc.Mat:
+        return _inverse_cell_blocks(system(), system().inverse_mass.array_r)
+
+    @derived
+    def _laplacian(self, mesh: fd.MeshGeometry) -> Callable[[], PETSc.Mat]:
+        linear = fd.FunctionSpace(mesh, "Q", 1)
+        p, q = fd.TrialFunction(linear), fd.TestFunction(linear)
+        return kept_matrix(fd.dot(fd.grad(p), fd.grad(q)) * fd.dx(domain=mesh, degree=3))
+
+    @derived
     def _hats(self, space: Any) -> PETSc.Mat:
         """Continuous Q1 in the multipliers' space."""
         linear = fd.FunctionSpace(space.mesh(), "Q", 1)
-        return fd.assemble(fd.interpolate(fd.TrialFunction(linear), space), mat_type="aij").petscmat
+        values, columns = tabulate(node_lines(linear), reference_nodes(space))[0].T, linear.dof_dset.lgmap.indices
+        shape = space.node_set.size, linear.dim()
+        hats = scatter_blocks(values, cell_nodes(space), columns[cell_nodes(linear)], shape)
+        return global_matrix(space.comm, hats, linear.node_set.size)
 
     @derived
     def _smooth_problem(self, system: Callable[[], Any], rows: Rows) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The restriction to the smooth pressures, and L on those."""
         kkt, hats = system(), self._hats(rows.space)
         smooth = hats.transpose(PETSc.Mat())
-        L = _gram(smooth.matMult(kkt.C), kkt.inverse_mass.array_r)
+        L = self._laplacian(kkt.flow.mesh)().duplicate(copy=True)
+        L.scale(kkt.node_mass / kkt.row_size**2)
+        # The rows of L add up to zero, except where the fluid may leave.
+        sums = kkt.divergence(kkt.inverse_mass.array_r * kkt.gradient(np.ones_like(rows.weights))) / kkt.row_size**2
+        L.setDiagonal(vector(kkt.comm, Product(smooth)(sums).clip(0)), PETSc.InsertMode.ADD_VALUES)
         L.axpy(-1.0, kkt.schur_layout.ptap(hats))
         return smooth, L
 
@@ -98,7 +126,14 @@ class LumpedMass(Preconditioner):
             self._corrections.append((down, up, self.inverse(pc, prefix, matrix), weight, *matrix.createVecs()))
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._local.mult(r, x)
+        np.multiply(r.array_r, self._sizes, self._residual.array_w)
+        r = self._residual
+        if self._blocks is None:
+            x.set(0.0)
+        else:
+            self._blocks.mult(r, x)
+            x.scale(-self._share)
+        x.array[:] -= self._viscous * r.array_r
         for down, up, solve, weight, coarse, correction in self._corrections:
             down.mult(r, coarse)
             solve(coarse, correction)
@@ -128,18 +163,24 @@ def _gram(rows: PETSc.Mat, weights: np.ndarray) -> PETSc.Mat:
     return rows.matMult(rows.transpose(PETSc.Mat()))
 
 
-def _inverse_cell_blocks(kkt: KKTSystem, moments: Moments, weights: np.ndarray) -> scipy.sparse.csr_array:
+def _inverse_cell_blocks(kkt: KKTSystem, weights: np.ndarray) -> PETSc.Mat:
     """Of C diag(`weights`) Cᵀ, without forming the rest of it."""
-    scaled = kkt.C.duplicate(copy=True)
-    scaled.diagonalScale(R=vector(kkt.comm, np.sqrt(abs(weights))))
-    rows = scipy.sparse.csr_array(scaled.getValuesCSR()[::-1], shape=(scaled.local_size[0], scaled.size[1]))
-    scaled.destroy()
-    parts = [rows[nodes] for nodes in moments.cells.T]
-    i, j = np.broadcast_arrays(moments.cells[:, :, None], moments.cells[:, None, :])
-    blocks = -own_block(kkt.schur_layout)[i.ravel(), j.ravel()].reshape(i.shape) if len(i) else np.zeros(i.shape)
-    for a, b in itertools.combinations_with_replacement(range(len(parts)), 2):
-        blocks[:, a, b] = blocks[:, b, a] = blocks[:, a, b] + parts[a].multiply(parts[b]).sum(axis=1)
-    return moments.in_cells(np.linalg.inv(blocks), np.arange(len(blocks)))
+    rows, conditions, V = kkt.rows, kkt.flow.conditions, kkt.flow.space
+    assert rows.moments is not None and isinstance(rows.unreleased, PointRows)
+    weights = abs(weights).reshape(kkt.shape) / kkt.row_size**2
+    weights[conditions.nodes] *= np.einsum("nii->ni", np.eye(V.value_size) - conditions.projectors).clip(0)
+    roots, nodes = function_of(V, np.sqrt(weights)).dat.data_ro_with_halos, cell_nodes(V)
+    blocks = np.empty((len(nodes), *rows.moments.modes.shape))
+    for cells, parts in rows.unreleased.blocks():
+        parts = (parts * roots[nodes[cells]][:, None]).reshape(*parts.shape[:2], nodes.shape[1] * V.value_size)
+        blocks[cells] = parts @ parts.swapaxes(1, 2)
+    if len(cells := rows.released.cells):
+        enforced = np.eye(blocks.shape[1]) - rows.released.parts
+        blocks[cells] = enforced @ blocks[cells] @ enforced.swapaxes(1, 2)
+    if len(blocks):
+        i, j = np.broadcast_arrays(rows.moments.cells[:, :, None], rows.moments.cells[:, None, :])
+        blocks -= own_block(kkt.schur_layout)[i.ravel(), j.ravel()].reshape(i.shape)
+    return local_matrix(kkt.comm, rows.moments.in_cells(np.linalg.inv(blocks), np.arange(len(blocks))))
 
 
 def _families(kkt: KKTSystem, moments: Moments) -> list[tuple[str, np.ndarray, Any, float]]:
@@ -163,7 +204,7 @@ def _mixed_problem(
     """The restriction Z to these moments, signed so that their slow modes are smooth, and Z C diag(`weights`) Cᵀ Zᵀ."""
     enforced = np.flatnonzero(np.repeat(kkt.rows.released.reasons == 0, chosen.sum()))
     restriction = submatrix_rows(local_matrix(kkt.comm, moments.of_every_cell(chosen)), enforced)
-    matrix = _gram(restriction.matMult(kkt.C), weights)
+    matrix = _gram(submatrix_rows(kkt.on_free(kkt.rows.unreleased.combined(moments.modes[chosen])), enforced), weights)
     matrix.setDiagonal(vector(kkt.comm, (1 + 1e-10) * matrix.getDiagonal().array_r))
     signs = _signs(own_block(matrix))
     if kkt.comm.size > 1:

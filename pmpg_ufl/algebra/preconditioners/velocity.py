@@ -6,24 +6,60 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ...forms import terms
+from ...forms.formulation import Formulation
+from ...meshes.geometry import cell_volumes, cell_widths
 from ...support.derived import derived
 from ...support.parallel import largest
+from ...support.sparse import vector
 from ..kkt import KKTSystem
 from ..matrices import velocity_matrix
 from .base import Preconditioner
+from .cellwise import CellwiseInverse
 
 
 class Diffusion(Preconditioner):
-    """For a time step: multigrid, unless the mass dominates in every cell and an incomplete factor does as well."""
+    """For a time step. Where the mass dominates, the cells' own inverses, or an incomplete factor of an assembled A.
+
+    Otherwise multigrid.
+    """
 
     def setUp(self, pc: PETSc.PC) -> None:
         A = pc.getOperators()[1]
         kkt: KKTSystem = A.getAttr("system")()
         inertia = kkt.sigma * kkt.node_mass / kkt.stiffness / kkt.inverse_mass.array_r
-        ratio = largest(kkt.comm, kkt.flow.conditions.free.ravel() * A.getDiagonal().array_r / inertia)
+        ratio = largest(kkt.comm, kkt.flow.conditions.free.ravel() * kkt.diagonal / inertia)
+        if A.getType() == "python" and ratio < 20:
+            self._set_up_cellwise(kkt)
+            return
         # The coarse spaces outlast a small change of A.
-        self._coarsened(self.reference(kkt.comm, A.getDiagonal().array_r, 0.1))
-        self._solve = self.inverse(pc, "local_" if ratio < 3 else "multigrid_", A)
+        self._coarsened(self.reference(kkt.comm, kkt.diagonal, 0.1))
+        self._solve = self.inverse(pc, "local_" if ratio < 3 else "multigrid_", kkt.assembled().A)
+        if A.getType() == "python":
+            solve, sizes = self._solve, vector(kkt.comm, kkt.momentum_sizes)
+            self._solve = lambda b, x: solve(b * sizes, x)
+
+    def _set_up_cellwise(self, kkt: KKTSystem) -> None:
+        flow, inverse = kkt.flow, self._cellwise(kkt.flow, kkt.lumped)
+        volumes, widths = self._boxes(flow, flow.conditions.shape)
+        stiffnesses = (flow.cell_viscosities() * volumes)[:, None] / widths**2
+        inverse.set_up(
+            kkt.sigma * volumes / kkt.stiffness, stiffnesses / kkt.stiffness, kkt.diagonal, kkt.momentum_sizes
+        )
+        conditions, shape = flow.conditions, kkt.shape
+
+        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            inverse(b.array_r, entries := x.array_w)
+            conditions.zero_constrained(entries.reshape(shape))
+
+        self._solve = solve
+
+    @derived
+    def _cellwise(self, flow: Formulation, lumped: bool) -> CellwiseInverse:
+        return CellwiseInverse(flow.space, lumped)
+
+    @derived
+    def _boxes(self, flow: Formulation, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        return cell_volumes(flow.mesh), cell_widths(flow.mesh)
 
     @derived
     def _coarsened(self, diagonal: np.ndarray) -> None:

@@ -1,0 +1,83 @@
+"""An approximate inverse of a step's velocity block that needs no matrix."""
+
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+from pyop2 import op2
+
+from ...kernels.loops import CellLoop, Operand, zeroing
+from ...meshes.cells import cell_nodes
+from ...meshes.reference import gauss_rule, lagrange
+from ...support.internals import add_up_halos, node_lines, storage
+
+
+def line_matrices(nodes: np.ndarray, lumped: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mass and the stiffness on the unit interval."""
+    points, weights = gauss_rule(len(nodes), 1)
+    mass, stiffness = (shapes * weights @ shapes.T for shapes in (lagrange(nodes, points[:, 0], d) for d in (0, 1)))
+    return np.diag(mass.sum(axis=1)) if lumped else mass, stiffness
+
+
+def _along(axis: int, chosen: Any, others: Any) -> np.ndarray:
+    """The tensor product of the `others`, with the `chosen` factor on one axis."""
+    return reduce(np.kron, [chosen[a] if a == axis else other for a, other in enumerate(others)])
+
+
+def _table(name: str, values: np.ndarray) -> str:
+    entries = repr(values.tolist()).replace("[", "{").replace("]", "}")
+    return f"static const double {name}{''.join(f'[{size}]' for size in values.shape)} = {entries};\n"
+
+
+class CellwiseInverse:
+    """The sum of the cells' own inverses, weighted by their shares of the diagonal (Neumann–Neumann).
+
+    Each cell counts as a box with a constant viscosity. The result is scaled to suit the true diagonal.
+    """
+
+    def __init__(self, V: Any, lumped: bool) -> None:
+        self._nodes, dim = cell_nodes(V), V.value_size
+        masses, stiffnesses = zip(*(line_matrices(line, lumped) for line in node_lines(V)), strict=True)
+        values, modes = map(np.array, zip(*map(scipy.linalg.eigh, stiffnesses, masses), strict=True))
+        values[:, 0] = 0
+        diagonals = [list(map(np.diag, matrices)) for matrices in (stiffnesses, masses)]
+        self._diagonals = np.array([_along(axis, *diagonals) for axis in range(-1, dim)])
+        eigenvalues = np.array([_along(axis, values, np.ones_like(values)) for axis in range(dim)])
+        source = f"#define DIM {dim}\n#define N {len(modes[0])}\n#define SIZE {self._nodes.shape[1]}\n"
+        # Rounded, so that the code does not depend on how a processor rounds.
+        tables = {"MODES": modes * np.sign(modes[:, :1]), "DIAGONALS": self._diagonals, "EIGENVALUES": eigenvalues}
+        source += "".join(_table(name, table.astype(np.float32)) for name, table in tables.items())
+        self._x, self._y, cells = fd.Function(V), fd.Function(V), np.arange(len(self._nodes))
+        self._cells, self._is_parallel = np.zeros((len(cells), 1 + 2 * dim)), V.comm.size > 1
+        operands = [Operand(storage(field.dat), self._nodes) for field in (self._y, self._x)]
+        operands.append(Operand(self._cells, cells[:, None]))
+        source += Path(__file__).with_suffix(".c").read_text()
+        self._loop = CellLoop(V.comm, source, "c", "cellwise", operands, cells)
+        self._zero = zeroing(storage(self._y.dat))
+        self._input, self._output = (field.dat.data.reshape(-1) for field in (self._x, self._y))
+
+    def set_up(self, masses: np.ndarray, stiffnesses: np.ndarray, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        """Take each cell's σ |K|, its ν |K| / h² along each axis, and A's diagonal and its rows' divisors."""
+        # Where viscosity rules, a cell's mean is held by its neighbours rather than by its own inertia.
+        least = np.maximum(2 * stiffnesses - 0.2 * masses[:, None], 0)
+        self._cells[:] = np.column_stack([masses, stiffnesses, least])
+        model, whole = self._cells[:, : len(self._diagonals)] @ self._diagonals, storage(self._y.dat)
+        whole[:] = np.bincount(self._nodes.ravel(), model.ravel(), len(whole))[:, None]
+        add_up_halos(self._y)
+        self._scale = 1 / np.sqrt(self._output * abs(diagonal))
+        self._input_scale = self._scale * sizes
+
+    def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
+        np.multiply(b, self._input_scale, self._input)
+        if self._is_parallel:
+            self._x.dat.halo_valid = False
+            self._x.dat.global_to_local_begin(op2.READ)
+            self._x.dat.global_to_local_end(op2.READ)
+        self._zero()
+        self._loop()
+        if self._is_parallel:
+            add_up_halos(self._y)
+        np.multiply(self._output, self._scale, x)
