@@ -13,28 +13,40 @@ from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.errors import SolverError
 from ..support.parallel import largest, largest_size, top_speed, total
-from .fused import FusedPass
 from .kkt import KKTSystem
 from .matrix_free import MatrixFreeKKT
 from .options import Method
 from .preconditioners.augmented import AugmentedLagrangian
+from .preconditioners.fused import FusedPass
 from .statistics import Statistics
 
 MAX_PASSES = 12
+#: More iterations than a loose solve should take.
+SLOW = 25
+#: With fewer velocity components than this, exact solves cost too little to give them up.
+WORTH_LOOSENING = 4000
 
 
 def reason_name(reasons: Any, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
 
 
+class LinearFailure(SolverError):
+    """A Krylov method has given up."""
+
+
 class LinearSolver:
     """Drives a KSP on the KKT matrix."""
+
+    #: The velocity block as `set_matrix` took it.
+    matrix: PETSc.Mat
 
     def __init__(
         self, kkt: KKTSystem, ksp: PETSc.KSP, method: Method, tolerance: float, statistics: Statistics
     ) -> None:
         self.kkt, self.ksp, self._options, self._statistics = kkt, ksp, (options := method.options), statistics
-        self._may_loosen, self._rtol, self._given_tolerance = method.may_loosen, ksp.rtol, tolerance
+        self._may_loosen = method.may_loosen and kkt.flow.space.dim() >= WORTH_LOOSENING
+        self._rtol, self._given_tolerance = ksp.rtol, tolerance
         self._operator: PETSc.Mat = None
         self._accelerated: PETSc.KSP = None
         self._is_set_up = False
@@ -63,11 +75,15 @@ class LinearSolver:
     def may_loosen(self) -> bool:
         return self._may_loosen and self.ksp.rtol == self._rtol
 
+    @property
+    def is_matrix_free(self) -> bool:
+        return isinstance(self.kkt, MatrixFreeKKT)
+
     def takes_operator(self) -> bool:
         """Whether `set_matrix` takes a `VelocityOperator`. It needs entries once the user has set another PC."""
-        if isinstance(self.kkt, MatrixFreeKKT) and self.ksp.pc.getType() not in ("fieldsplit", "none"):
+        if self.is_matrix_free and self.ksp.pc.getType() not in ("fieldsplit", "none"):
             self.kkt, self._may_loosen = KKTSystem(self.kkt.flow, symmetric=True), False
-        return isinstance(self.kkt, MatrixFreeKKT)
+        return self.is_matrix_free
 
     def set_matrix(
         self, rows: Rows, matrix: PETSc.Mat, sigma: float = 0.0, convection: float = 0.0, rescale: bool = True
@@ -76,7 +92,7 @@ class LinearSolver:
         kkt, pc = self.kkt, self.ksp.pc
         # Under MPI, PETSc frees the matrices that were dropped only when all ranks say so.
         PETSc.garbage_cleanup(kkt.comm)
-        kkt.sigma, kkt.convection = sigma, convection
+        self.matrix, kkt.sigma, kkt.convection = matrix, sigma, convection
         # Half of the entries are zeros between components, which an iteration would read again and again.
         kkt.set_matrix(rows, matrix, rescale, prune=sigma > 0 and pc.getType() == "fieldsplit")
         if pc.getType() in ("fieldsplit", "python", "none"):
@@ -106,7 +122,7 @@ class LinearSolver:
         if ksp.reason < 0 and not (
             ksp is self._accelerated and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         ):
-            raise SolverError(
+            raise LinearFailure(
                 f"The linear solve failed with {reason_name(PETSc.KSP.ConvergedReason, ksp.reason)} after {ksp.its} "
                 "iterations. Check solver_parameters, and that every added term is convex."
             )
@@ -156,8 +172,22 @@ class LinearSolver:
         """Whether the divergence that is left, across the whole domain, is a small part of the velocity's `change`."""
         return bool(share) and excess * self._given_tolerance <= 0.1 * share * largest_size(self.kkt.comm, change)
 
-    def _noise(self, u: np.ndarray) -> float:
-        return 1e-15 * total(self.kkt.comm, np.vdot(u, u)) ** 0.5
+    def _loosely(self, u: np.ndarray, p: np.ndarray, share: float) -> None:
+        """Reduce the packed residual to this share, and to a small part of `u`, but not to under its round-off."""
+        kkt, (b, x, r) = self.kkt, self._vectors
+        size = total(kkt.comm, np.vdot(u, u)) ** 0.5 / (b.norm() or 1)
+        enough = max(min(share, 1e-5 * size), min(1e-15 * size, 0.5))
+        for _ in range(2):
+            self._solve(self.ksp, b, x, enough)
+            du, dp = kkt.unpack(x)
+            u -= du
+            p -= dp
+            if self.ksp.its <= SLOW or enough < 1e-3:
+                break
+            # With a poor preconditioner a small residual says little about the error.
+            kkt.nest.mult(x, r)
+            b.axpy(-1.0, r)
+        kkt.rows.normalise(p)
 
     def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray, share: float = 0.0) -> None:
         """Move `u`, which meets the boundary conditions and has this gradient, and `p` to the optimum, in place.
@@ -178,13 +208,8 @@ class LinearSolver:
             speed = max(speed, 1e-4 * fused.change.norm(PETSc.NormType.INFINITY))
         ksp, allowed, previous, (b, x, r) = self.ksp, self._allowed(rows), np.inf, self._vectors
         kkt.pack(gradient.reshape(-1) + rows.gradient(p), rows.divergence(u), b.array_w)
-        if share and isinstance(kkt, MatrixFreeKKT):
-            # Round-off is not worth reducing.
-            self._solve(ksp, b, x, max(share, min(self._noise(u) / (b.norm() or 1), 0.5)))
-            du, dp = kkt.unpack(x)
-            u -= du
-            p -= dp
-            rows.normalise(p)
+        if share and self.is_matrix_free:
+            self._loosely(u, p, share)
             return
         # A flow that is brought to rest has no speed of its own to judge the divergence by.
         speed = max(speed, top_speed(kkt.comm, u))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..support.parallel import top_speed, total
+from ..support.sparse import Product
 from .linear import LinearSolver
 
 
@@ -11,6 +12,7 @@ class LowRank:
 
     def __init__(self, linear: LinearSolver, left: np.ndarray, right: np.ndarray) -> None:
         self._linear, self._left, self._right, kkt = linear, left, right, linear.kkt
+        self._sparse = Product(linear.matrix)
         self._u, self._p = np.zeros_like(left), np.zeros((len(left), len(kkt.rows.weights)))
         for load, u, p in zip(left, self._u, self._p, strict=True):
             linear.minimise(load, u.reshape(kkt.shape), p)
@@ -25,18 +27,26 @@ class LowRank:
         weights = np.linalg.solve(self._small, total(self._linear.kkt.comm, self._right @ change.reshape(-1)))
         return (weights @ self._u).reshape(change.shape), weights @ self._p
 
+    def _corrected(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray, share: float) -> np.ndarray:
+        """One solve. Returns what the sparse matrix alone added to `u`."""
+        before = u.copy()
+        self._linear.minimise(gradient, u, p, share)
+        du, dp = self.correction(change := u - before)
+        u += du
+        p += dp
+        return change
+
     def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray, share: float = 0.0) -> None:
         """As `LinearSolver.minimise`, with the dense terms."""
-        linear, rows = self._linear, self._linear.kkt.rows
+        linear, rows, start = self._linear, self._linear.kkt.rows, u.copy()
+        # A stiff term takes back most of the first change, but not its error.
+        for _ in range(5 if share else 0):
+            change = self._corrected(gradient, u, p, share)
+            if top_speed(rows.comm, change) <= 2 * top_speed(rows.comm, step := u - start):
+                return
+            gradient, start = gradient.reshape(-1) + self._sparse(step) + self.times(step), u.copy()
         for _ in range(3):
-            before = u.copy()
-            linear.minimise(gradient, u, p, share)
-            du, dp = self.correction(change := u - before)
-            u += du
-            p += dp
-            # A stiff term takes back most of the first change, but not its error.
-            is_soft = share and top_speed(rows.comm, change) <= 2 * top_speed(rows.comm, change + du)
-            if is_soft or linear.is_divergence_free(rows, u):
+            self._corrected(gradient, u, p, 0.0)
+            if linear.is_divergence_free(rows, u):
                 break
-            share = 0.0
             gradient = -rows.gradient(p)

@@ -10,6 +10,7 @@ from ..forms.formulation import Formulation
 from ..support.derived import derived, latest
 from ..support.errors import InputError
 from . import presets
+from .choice import Choice, memory
 
 # Options that only ask for output or set a limit, and so suit any preset.
 _NEUTRAL = re.compile(r"ksp_(monitor|view|converged_reason|max_it)|mat_type")
@@ -28,22 +29,37 @@ class Method(NamedTuple):
 class Options:
     def __init__(self, flow: Formulation, given: Any, prefix: str | None, steady: bool) -> None:
         self._given, self._steady = presets.flattened(given), steady
-        self._default = presets.default(flow.space.dim(), flow.dim, steady, presets.memory(flow.comm))
+        self.choice = Choice(flow.space.dim(), flow.dim, steady, flow.comm.size, memory(flow.comm))
         self._serial = flow.comm.size == 1
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix
+        # Options without a preset may be meant for "direct", and Taylor–Hood's iteration is the slower one.
+        given = self._given | OptionsManager({}, self.prefix).parameters
+        if not all(map(_NEUTRAL.match, given)) or not flow.constraint.pointwise:
+            self.choice.prefer_direct()
+        if given.get("mat_type") == "matfree":
+            self._given = {"preset": "fieldsplit"} | self._given if "pc_type" not in given else self._given
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The options in force. An edit of this dict counts from the next solve."""
         return latest(self._parameters)
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether `choice` may change the preset."""
+        return self.parameters == self._base | self._chosen and self._is_open
+
     def method(self, flow: Formulation) -> Method:
-        parameters = self._parameters(flow.constraint.pointwise, self._default)
+        last = latest(self._method)
+        # An edit of `parameters` settles the choice.
+        default = self.choice.preset if last is None or self.is_automatic else last.preset
+        parameters = self._parameters(flow.constraint.pointwise, default)
         return self._method(*parameters, *parameters.values())
 
     @derived
     def _parameters(self, pointwise: bool, default: str) -> dict[str, Any]:
         self._chosen = chosen = self._given | OptionsManager({}, self.prefix).parameters
+        self._is_open = all(map(_NEUTRAL.match, chosen))
         self._preset = chosen.pop("preset", None if "pc_type" in self._given else default)
         setting = presets.Setting(self._steady, pointwise, self._serial)
         self._base = presets.base(self._preset, chosen if self._preset else self._given, setting)

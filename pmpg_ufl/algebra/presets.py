@@ -1,14 +1,9 @@
 """Named sets of PETSc options, and how a user's options combine with them."""
 
-import math
-import os
 import re
 from collections.abc import Collection, Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
 from petsctools import flatten_parameters
 
 from ..support.cholesky import factorisation
@@ -80,22 +75,6 @@ def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
 
 
 PRESETS = {"direct": _direct, "fieldsplit": _fieldsplit}
-
-
-def memory(comm: MPI.Intracomm) -> float:
-    """The bytes that all the ranks' machines have together, within any container's limit."""
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for limit in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        with suppress(OSError, ValueError):
-            sizes.append(int(limit.read_text()))
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), min(sizes)))).values())
-
-
-def default(unknowns: int, dim: int, steady: bool, available: float) -> str:
-    """ "direct", unless its factor would take over half of the memory."""
-    # Nested dissection fills in this many entries on a square or a cube. Two copies of 8 bytes are held for a time.
-    entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
-    return "direct" if 16 * (1 + steady) * entries < available / 2 else "fieldsplit"
 
 
 def flattened(given: Any) -> dict[str, Any]:

@@ -106,7 +106,7 @@ class ReleaseSearch:
         return not anywhere(self._comm, (demanded & ~released.reasons).any())
 
     @derived
-    def _with_dependent(self, operator: PointRows, seeds: np.ndarray) -> np.ndarray:
+    def _with_dependent(self, operator: RowOperator, seeds: np.ndarray) -> np.ndarray:
         """Release cells while some mode is weaker than releasing one cell would leave it."""
         comm, moments, free = self._comm, self._moments, self._conditions.free
         reasons, dim = seeds.copy(), free.shape[1]
@@ -123,6 +123,7 @@ class ReleaseSearch:
         # On parallelograms, and in every loose layer in 3D, the mode shows in the highest moment, a cheap search.
         distortion = skew(self._mesh)
         chosen = slice(1 if dim == 2 and distortion > 1e-9 else -1, None)
+        assert isinstance(operator, PointRows)
         rows = operator.combined(moments.modes[chosen])
         rows.diagonalScale(R=vector(comm, free))
         self._anchor(rows, moments.mixed[chosen], reasons)

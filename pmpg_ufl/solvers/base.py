@@ -134,6 +134,16 @@ class FlowSolver:
         return self._options.parameters
 
     @property
+    def preset(self) -> str | None:
+        """ "direct" or "fieldsplit", as given or as chosen. None if `solver_parameters` stand alone."""
+        return self._last_system().method.preset
+
+    @property
+    def matrix_free(self) -> bool:
+        """Whether the linear solves do without an assembled matrix."""
+        return self._last_system().latest.is_matrix_free
+
+    @property
     def options_prefix(self) -> str:
         """What stands before each of its options in PETSc's database."""
         return self._options.prefix

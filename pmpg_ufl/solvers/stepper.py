@@ -11,6 +11,7 @@ from pyadjoint import annotate_tape, no_annotations
 
 from ..adjoint.steps import step_tape
 from ..adjoint.variables import overwritten
+from ..algebra.linear import LinearFailure
 from ..algebra.options import petsc_errors
 from ..algebra.system import System
 from ..forms.formulation import Formulation
@@ -104,12 +105,28 @@ class TimeStepper(FlowSolver):
         return self._advance(math.inf)
 
     def _advance(self, t_end: float, may_loosen: bool = False) -> Result:
-        system = self._present_system()
+        """One step, which also tells the choice of preset what it cost."""
+        choice, work = self._options.choice, self.statistics
+        may_loosen &= self.divergence_tolerance is DIVERGENCE_TOLERANCE and not annotate_tape()
+        if choice.preset == "direct" or not self._options.is_automatic:
+            return self._advance_with(self._present_system(), t_end, may_loosen)
+        if not may_loosen:
+            choice.expect_tight_steps()
+        iterations, matrices = work.linear_iterations, work.factorisations
+        try:
+            result = self._advance_with(self._present_system(), t_end, may_loosen)
+        except LinearFailure:
+            if not choice.prefer_direct():
+                raise
+            return self._advance(t_end, may_loosen)
+        choice.count_step(work.linear_iterations - iterations, work.factorisations - matrices)
+        return result
+
+    def _advance_with(self, system: System, t_end: float, may_loosen: bool) -> Result:
         operator = self._operator(system)
         tape = step_tape(operator, self._result.taped if self._result else None, self._dt)
         start = self._start(system, tape.continues)
-        may_loosen &= self.divergence_tolerance is DIVERGENCE_TOLERANCE and system.may_loosen and not annotate_tape()
-        end = self._step(operator, start, t_end, tape.around, may_loosen)
+        end = self._step(operator, start, t_end, tape.around, may_loosen and system.may_loosen)
         self.statistics.steps += 1
         return self._publish(system.flow, end, tape.record(start, end))
 

@@ -1,18 +1,19 @@
 """Large steps: past velocities are advected along the flow in substeps (Maday, Patera and Rønquist, 1990)."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ..forms.formulation import Formulation
 from ..support.errors import InputError
-from .advection import RungeKuttaStage, advection_stage
+from .advection import Advection
 from .cfl import CrossingRate, fastest_wave, substep_cfl
 from .minimiser import Minimises
 from .schemes import BDF, Step, pressure_guess
 from .state import LinearCombination, Stage, State
-from .weights import combine, lagrange_weights
+from .weights import combine
 
 
 class Substeps(BDF):
@@ -41,34 +42,32 @@ class Substeps(BDF):
         self.crossing_rate = CrossingRate(flow, True, inlet_weight=substeps, entry_weight=self.cfl / ordinary)
 
     @cached_property
-    def _stage(self) -> RungeKuttaStage:
-        return advection_stage(self._flow)
+    def advection(self) -> Advection:
+        return Advection(self._flow)
 
     def _advect(
-        self, w: np.ndarray, begin: float, end: float, times: np.ndarray, winds: list[np.ndarray], rate: float
+        self, w: np.ndarray, begin: float, end: float, wind: Callable[[float], np.ndarray], rate: float
     ) -> None:
-        """Advance w_t + c·∇w = 0 in place by classical Runge–Kutta steps, with c the polynomial through `winds`."""
+        """Advance w_t + c·∇w = 0 in place. The wind at `begin` must be set."""
         count = max(math.ceil((end - begin) * rate / substep_cfl(self._flow.degree) - 0.02), 1)
-        h = (end - begin) / count
-        wind = combine(lagrange_weights(times, begin)[0], winds)
-        for t in begin + h * np.arange(count):
-            start = w.copy()
-            trial = self._stage(wind, start, start, w, h / 2, h / 6)
-            wind = combine(lagrange_weights(times, t + h / 2)[0], winds)
-            trial = self._stage(wind, trial, start, w, h / 2, h / 3)
-            trial = self._stage(wind, trial, start, w, h, h / 3)
-            wind = combine(lagrange_weights(times, t + h)[0], winds)
-            self._stage(wind, trial, start, w, 0.0, h / 6)
+        for done in range(count):
+            self.advection.step(w, begin + (end - begin) * done / count, (end - begin) / count, wind)
 
     def multistep(self, minimise: Minimises, past: list[State], dt: float, t: float, share: float) -> Step:
         weights, velocities = self.weights(past, dt), [state.u for state in past]
         times = -np.cumsum([0, dt, *(state.dt for state in past[:-1])])
         crossing_rate = self.crossing_rate(past[0].u)
+        polynomial = np.linalg.inv(np.vander(times[1 : self.order + 1] / dt, increasing=True))
+
+        def wind(at: float) -> np.ndarray:
+            return combine((at / dt) ** np.arange(self.order) @ polynomial, velocities)
+
         # Advection is linear, so one sum collects each past state as it passes that state's time.
-        w = np.zeros_like(past[0].u)
-        for age in reversed(range(np.flatnonzero(abs(weights.history) > 1e-11)[-1] + 1)):
+        w, oldest = np.zeros_like(past[0].u), np.flatnonzero(abs(weights.history) > 1e-11)[-1]
+        self.advection.set_wind(wind(times[oldest + 1]))
+        for age in range(oldest, -1, -1):
             w += weights.history[age] * velocities[age]
-            self._advect(w, times[age + 1], times[age], times[1 : self.order + 1], velocities, crossing_rate)
+            self._advect(w, times[age + 1], times[age], wind, crossing_rate)
         known = LinearCombination(weights.velocity, past)
         parts = [State(t, known.u), State(t, w)]
         if self._flow.outlets is not None:

@@ -118,7 +118,10 @@ def test_gradients_pass_through_the_damping(tape, steady):
     adjoint.pause_annotation()
     assert problem.formulation().has_backflow(u.dat.data_ro)
     functional = adjoint.ReducedFunctional(J, adjoint.Control(speed))
-    assert adjoint.taylor_test(functional, speed, fd.Function(speed).assign(0.1)) > 1.9
+    # The cap on the damping has kinks, across which a Taylor test shows no clean order.
+    slope = functional.derivative().dat.data_ro[0]
+    above, below = (functional(fd.Function(speed).assign(1 + h)) for h in (1e-5, -1e-5))
+    assert slope == pytest.approx((above - below) / 2e-5, rel=1e-6)
 
 
 def test_the_stabilisation_keeps_the_order():

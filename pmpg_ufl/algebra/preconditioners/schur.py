@@ -202,6 +202,7 @@ def _mixed_problem(
     kkt: KKTSystem, moments: Moments, chosen: np.ndarray, weights: np.ndarray
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The restriction Z to these moments, signed so that their slow modes are smooth, and Z C diag(`weights`) Cᵀ Zᵀ."""
+    assert isinstance(kkt.rows.unreleased, PointRows)
     enforced = np.flatnonzero(np.repeat(kkt.rows.released.reasons == 0, chosen.sum()))
     restriction = submatrix_rows(local_matrix(kkt.comm, moments.of_every_cell(chosen)), enforced)
     matrix = _gram(submatrix_rows(kkt.on_free(kkt.rows.unreleased.combined(moments.modes[chosen])), enforced), weights)

@@ -45,11 +45,11 @@ class Diffusion(Preconditioner):
         inverse.set_up(
             kkt.sigma * volumes / kkt.stiffness, stiffnesses / kkt.stiffness, kkt.diagonal, kkt.momentum_sizes
         )
-        conditions, shape = flow.conditions, kkt.shape
+        conditions, dofs = flow.conditions, flow.conditions.dofs
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
             inverse(b.array_r, entries := x.array_w)
-            conditions.zero_constrained(entries.reshape(shape))
+            entries[dofs] += conditions.constrained_part(b.array_r.take(dofs) - entries.take(dofs))
 
         self._solve = solve
 

@@ -10,11 +10,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2.compilation import load
 
-from ..meshes.cells import cell_count
-from ..support.derived import derived
-from ..support.parallel import largest_size
-from .kkt import KKTSystem
-from .preconditioners.augmented import AugmentedLagrangian
+from ...meshes.cells import cell_count
+from ...support.derived import derived
+from ...support.parallel import largest_size
+from ..kkt import KKTSystem
+from .augmented import AugmentedLagrangian
 
 
 @cache
