@@ -53,7 +53,8 @@ def solve(options: dict[str, Any] | None = None, scale: float = 1.0) -> dict[str
     mesh = aerofoil(scale)
     start = time.perf_counter()
     solver = pm.TimeStepper(problem(mesh), **options or {})
-    x, y = 2 * solver.run(END, progress=False).force("wall")
+    solver.run(END, progress=False)
+    x, y = 2 * solver.force("wall")
     forces = {"drag": x * np.cos(ANGLE) + y * np.sin(ANGLE), "lift": y * np.cos(ANGLE) - x * np.sin(ANGLE)}
     counts = {"cells": mesh.num_cells(), "steps": solver.statistics.steps, "matrices": solver.statistics.factorisations}
     return {"seconds": time.perf_counter() - start} | counts | forces

@@ -30,7 +30,7 @@ class Options:
     def __init__(self, flow: Formulation, given: Any, prefix: str | None, steady: bool) -> None:
         self._given, self._steady = presets.flattened(given), steady
         self.choice = Choice(flow.space.dim(), flow.dim, steady, flow.comm.size, memory(flow.comm))
-        self._serial = flow.comm.size == 1
+        self._serial, self._large = flow.comm.size == 1, flow.space.dim() > 200_000 * flow.comm.size
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix
         # Options without a preset may be meant for "direct", and Taylor–Hood's iteration is the slower one.
         given = self._given | OptionsManager({}, self.prefix).parameters
@@ -61,7 +61,7 @@ class Options:
         self._chosen = chosen = self._given | OptionsManager({}, self.prefix).parameters
         self._is_open = all(map(_NEUTRAL.match, chosen))
         self._preset = chosen.pop("preset", None if "pc_type" in self._given else default)
-        setting = presets.Setting(self._steady, pointwise, self._serial)
+        setting = presets.Setting(self._steady, pointwise, self._serial, self._large)
         self._base = presets.base(self._preset, chosen if self._preset else self._given, setting)
         return self._base | chosen
 

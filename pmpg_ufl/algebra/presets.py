@@ -24,6 +24,8 @@ class Setting(NamedTuple):
     steady: bool
     pointwise: bool
     serial: bool
+    #: Whether a rank has so many unknowns that a Krylov basis weighs more than all else.
+    large: bool
 
 
 def needs_entries(keys: Collection[str]) -> bool:
@@ -32,7 +34,7 @@ def needs_entries(keys: Collection[str]) -> bool:
 
 
 def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
-    steady, pointwise, serial = setting
+    steady, pointwise, serial, _ = setting
     if not pointwise:
         # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
         return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(not steady, serial=False)
@@ -45,7 +47,7 @@ def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
 
 
 def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
-    steady, pointwise, serial = setting
+    steady, pointwise, serial, large = setting
     smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
     multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
     if not any("mg_levels" in key for key in given):
@@ -63,7 +65,8 @@ def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
         "ksp_type": "fgmres",
         # Newton's method makes up for a loose solve.
         "ksp_rtol": 1e-4 if steady else 1e-8,
-        "ksp_gmres_restart": 200,
+        # Each iteration keeps two more vectors.
+        "ksp_gmres_restart": 15 if large and not (steady or needs_entries(given)) else 200,
         "ksp_max_it": 1000,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",

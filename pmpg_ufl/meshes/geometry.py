@@ -25,6 +25,16 @@ def cell_map(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.
     )
 
 
+def inverted(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverses and determinants of 2×2 or 3×3 matrices, several times faster than LAPACK gives them."""
+    if jacobians.shape[-1] == 2:
+        adjugates = jacobians[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]]
+    else:
+        adjugates = np.stack([np.cross(jacobians[..., i - 2], jacobians[..., i - 1]) for i in range(3)], axis=-2)
+    determinants = (adjugates[..., 0, :] * jacobians[..., 0]).sum(axis=-1)
+    return adjugates / determinants[..., None, None], determinants
+
+
 def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
     return cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[0][:, 0]
 

@@ -4,10 +4,14 @@ import itertools
 from functools import reduce
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.polynomial import legendre
 
 from ..support.internals import node_lines
+from ..support.sparse import for_each_component, global_matrix, scatter_blocks
+from .cells import cell_nodes
 
 
 def lattice(line: Any, dim: int) -> np.ndarray:
@@ -47,3 +51,17 @@ def tabulate(lines: list[np.ndarray], points: np.ndarray) -> tuple[np.ndarray, n
         return reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), len(points)), factors)
 
     return product(None), np.stack([product(axis) for axis in range(len(lines))], axis=-1)
+
+
+def hats(space: Any, nodes: np.ndarray, dim: int = 1) -> PETSc.Mat:
+    """The values of continuous Q1 at these owned nodes of a Lagrange space, for each of `dim` components."""
+    linear, cells = fd.FunctionSpace(space.mesh(), "Q", 1), cell_nodes(space)
+    places = np.empty(space.node_set.total_size, int)
+    places[cells.ravel()] = np.arange(cells.size)
+    cell, local = np.divmod(places[nodes], cells.shape[1])
+    values = tabulate(node_lines(linear), reference_nodes(space))[0].T[local, None]
+    columns, shape = linear.dof_dset.lgmap.indices[cell_nodes(linear)[cell]], (len(nodes), linear.dim())
+    scalar = scatter_blocks(values * (abs(values) > 1e-14), np.arange(len(nodes))[:, None], columns, shape)
+    scalar.eliminate_zeros()
+    matrix = global_matrix(space.comm, scalar, linear.node_set.size)
+    return matrix if dim == 1 else for_each_component(matrix, dim)

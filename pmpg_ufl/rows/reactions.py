@@ -12,12 +12,12 @@ from ..forms.formulation import Formulation
 from ..meshes.cells import cell_nodes, over_faces
 from ..meshes.geometry import aspect_ratios, node_positions
 from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets
-from ..meshes.reference import node_grid
+from ..meshes.reference import hats, node_grid
 from ..support.derived import derived
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, writer
 from ..support.parallel import anywhere
-from ..support.sparse import Product, submatrix_rows
+from ..support.sparse import Product
 from .divergence import Rows
 from .thin import THIN_RATIO
 
@@ -155,9 +155,8 @@ class _CornerSplit:
         self._is_mine = np.isin(nodes, nodes_on(V, where))[:, None] * np.ones(dim)
 
         linear = fd.VectorFunctionSpace(mesh, "Q", 1)
-        hats = fd.assemble(fd.interpolate(fd.TrialFunction(linear), V), mat_type="aij").petscmat
-        hats = submatrix_rows(hats, flow.conditions.dofs.ravel())
-        self._lump, self._spread, self._corners = Product(hats, transpose=True), Product(hats), linear.node_set.size
+        spread, self._corners = hats(V, nodes, dim), linear.node_set.size
+        self._lump, self._spread = Product(spread, transpose=True), Product(spread)
         vertex = np.full(V.node_set.total_size, -1)
         corners = node_grid(V)[np.ix_(*[[0, -1]] * dim)].ravel()
         vertex[cell_nodes(V)[:, corners]] = cell_nodes(linear)[:, node_grid(linear).ravel()]

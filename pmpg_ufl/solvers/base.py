@@ -33,11 +33,15 @@ from .checkpoint import Restored
 from .result import Result
 
 
-class _Default(float):
-    """A number that can be told from an equal one which the user gave."""
+class _DefaultFloat(float):
+    """A default, which can be told from an equal number that the user gave."""
 
 
-DIVERGENCE_TOLERANCE = _Default(1e-10)
+class _DefaultInt(int):
+    """The same."""
+
+
+DIVERGENCE_TOLERANCE, ORDER = _DefaultFloat(1e-10), _DefaultInt(2)
 
 
 class FlowSolver:

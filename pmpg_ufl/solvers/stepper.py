@@ -27,7 +27,7 @@ from ..support.errors import InputError, SolverError, count, finite, positive
 from ..support.parallel import anywhere, rms, top_speed
 from ..support.taping import untapeable
 from . import checkpoint as checkpoints
-from .base import DIVERGENCE_TOLERANCE, FlowSolver
+from .base import DIVERGENCE_TOLERANCE, ORDER, FlowSolver
 from .result import Result
 from .running import Callbacks, Run
 
@@ -74,7 +74,7 @@ class TimeStepper(FlowSolver):
         self,
         problem: FlowProblem,
         dt: Any = None,
-        order: int = 2,
+        order: int = ORDER,
         solver_parameters: Any = None,
         options_prefix: str | None = None,
         cfl: Any = None,
@@ -83,6 +83,7 @@ class TimeStepper(FlowSolver):
         substep: bool = False,
     ) -> None:
         self._order, self._scheme_type = count("order", order), Substeps if substep else BDF
+        self._is_order_free = order is ORDER
         if self._order > 3:
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if dt is not None and (cfl is not None or dt_max is not None):
@@ -186,9 +187,13 @@ class TimeStepper(FlowSolver):
     def _operator(self, system: System) -> StepOperator:
         return StepOperator(system, self._scheme_type.lumped)
 
-    @derived
     def _scheme(self, flow: Formulation) -> BDF:
-        return self._scheme_type(flow, self._order)
+        # BDF3 is not A-stable, which a body on a stiff spring needs.
+        return self._made_scheme(flow, self._is_order_free and self._dt is None and flow.motion is None)
+
+    @derived
+    def _made_scheme(self, flow: Formulation, sharp: bool) -> BDF:
+        return Substeps(flow, self._order) if self.substep else BDF(flow, self._order, sharp)
 
     def _control(self, flow: Formulation, run: RunState) -> GivenSteps:
         if self._dt is None:

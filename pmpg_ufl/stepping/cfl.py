@@ -1,20 +1,22 @@
 """The CFL number."""
 
+import ctypes
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
+from mpi4py import MPI
 
 from ..forms.formulation import Formulation
 from ..meshes.cells import cell_nodes
-from ..meshes.geometry import cell_map, shortest_edge
+from ..meshes.geometry import cell_map, inverted, shortest_edge
 from ..meshes.reference import reference_nodes
 from ..support.derived import derived
-from ..support.internals import add_up_halos, kept_interpolation
-from ..support.parallel import largest, top_speed
-from ..support.sparse import scatter_blocks
+from ..support.internals import add_up_halos, compiled, kept_interpolation
+from ..support.parallel import largest_size, top_speed
 
 
 def fastest_wave(degree: int, lumped: bool = False) -> float:
@@ -25,6 +27,15 @@ def fastest_wave(degree: int, lumped: bool = False) -> float:
 def substep_cfl(degree: int) -> float:
     """The CFL number of one Runge–Kutta substep, which is stable up to a frequency of 2.83."""
     return 2.75 / fastest_wave(degree, lumped=True)
+
+
+@cache
+def _kernel(dim: int) -> Callable[..., None]:
+    rates = compiled(
+        f"#define DIM {dim}\n" + Path(__file__).with_suffix(".c").read_text(), "c", (), MPI.COMM_SELF
+    ).rates
+    rates.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3, ctypes.c_double, ctypes.c_void_p]
+    return rates
 
 
 class CrossingRate:
@@ -51,36 +62,50 @@ class CrossingRate:
         return shortest_edge(self._flow.mesh)
 
     @derived
-    def _to_reference(self, shape: np.ndarray | None) -> scipy.sparse.csr_array:
-        """The map from the velocity to its components along the cell's axes, at each node of each cell."""
+    def _to_reference(self, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each node of each cell, and there the map from the velocity to its components along the cell's axes."""
         flow, V, dim = self._flow, self._flow.space, self._flow.dim
-        jacobians = cell_map(flow.mesh, 0.5 + 0.98 * (reference_nodes(V) - 0.5))[1].reshape(-1, dim, dim)
-        volumes, nodes = abs(np.linalg.det(jacobians)), cell_nodes(V).ravel()
+        nodes = cell_nodes(V)
+        inverses, volumes = np.empty((*nodes.shape, dim, dim)), np.empty(nodes.shape)
+        for i, point in enumerate(0.5 + 0.98 * (reference_nodes(V) - 0.5)):
+            inverses[:, i], volumes[:, i] = inverted(cell_map(flow.mesh, point[None])[1][:, 0])
         # A node's mass comes from all its cells, so a flat corner of one of them does not set the step.
         sums = fd.Function(fd.VectorFunctionSpace(flow.mesh, "Q", flow.degree, dim=2))
-        np.add.at(sums.dat.data_with_halos, nodes, np.column_stack([volumes, np.ones_like(volumes)]))
+        for column, values in zip(sums.dat.data_with_halos.T, (abs(volumes).ravel(), None), strict=True):
+            column[:] = np.bincount(nodes.ravel(), values, len(column))
         add_up_halos(sums)
-        inverses = (
-            np.linalg.inv(jacobians) * (volumes / np.divide(*sums.dat.data_ro_with_halos[nodes].T))[:, None, None]
-        )
         self._halos.dat.data_wo[:] = 1 - flow.conditions.free
-        inverses[self._halos.dat.data_ro_with_halos[nodes].any(axis=1)] *= self._inlet_weight
-        rows = np.arange(len(inverses))[:, None] + len(inverses) * np.arange(dim)
-        columns = nodes[:, None] * dim + np.arange(dim)
-        return scatter_blocks(inverses, rows, columns, (rows.size, V.node_set.total_size * dim))
+        weights = np.where(self._halos.dat.data_ro_with_halos.any(axis=1), self._inlet_weight, 1)
+        inverses *= (abs(volumes) * (weights / np.divide(*sums.dat.data_ro_with_halos.T))[nodes])[..., None, None]
+        return np.ascontiguousarray(nodes, np.intc), inverses
 
     def __call__(self, u: np.ndarray) -> float:
+        return self.with_viscosity(u, 0.0)[0]
+
+    def with_viscosity(self, u: np.ndarray, nu: float) -> tuple[float, float]:
+        """The rate, and the lower one that limits the step once this viscosity damps the fastest waves.
+
+        However small the cells, a step is stable while Δt |u|² / ν is under some number. That number, and the blend of
+        the two limits, are a fit from below to a Fourier analysis of BDF2 and BDF3.
+        """
         flow, shape = self._flow, self._flow.conditions.shape
         if flow.motion is not None:
             u = u - self._mesh_velocity()
         if not self._by_cell:
-            return top_speed(flow.comm, u) / self._shortest_edge(shape)
-        to_reference, least = self._to_reference(shape), self._entry_weight and self._entry_weight * flow.entry_rate(u)
+            return (top_speed(flow.comm, u) / self._shortest_edge(shape),) * 2
+        (nodes, inverses), least = (
+            self._to_reference(shape),
+            self._entry_weight and self._entry_weight * flow.entry_rate(u),
+        )
+        if not math.isfinite(largest_size(flow.comm, u)):
+            return math.inf, math.inf
         if flow.comm.size > 1:
             self._halos.dat.data_wo[:] = u
             u = self._halos.dat.data_ro_with_halos
-        components = to_reference @ u.ravel()
-        rates, *others = np.abs(components, components).reshape(flow.dim, -1)
-        for other in others:
-            rates += other
-        return max(largest(flow.comm, rates), least)
+        u, found = np.ascontiguousarray(u), np.empty(2)
+        arrays = nodes.ctypes.data, inverses.ctypes.data, u.ctypes.data
+        _kernel(flow.dim)(nodes.size, *arrays, flow.degree**1.37 * nu, found.ctypes.data)
+        if flow.comm.size > 1:
+            flow.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        rate, damped = found.tolist()
+        return max(rate, least), max(damped, least)

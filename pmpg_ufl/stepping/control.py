@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..forms.fluids import Fluid
 from ..forms.formulation import Formulation
 from ..support.errors import InputError, SolverError, positive
 from ..support.parallel import largest_size, rms, total
@@ -61,7 +62,7 @@ class GivenSteps:
         """Whether the step stands, or must be taken again. Either way `state` learns from it."""
         old, nominal, u = self.state, self._nominal, reached.u
         age, longest = old.age + 1 if nominal == old.nominal else 0, max(old.longest or nominal, dt)
-        new = StepSizeState(dt, nominal, age, old.limit, longest, old.calm_speed, old.slowest_rate, old.peak_charge)
+        new = StepSizeState(dt, nominal, age, old.limit, longest, *old[5:])
         new = self._with_limit(new, u, predicted)
         if reached.outlets is not None and new.limit and len(self._past) > 2:
             new = self._with_charges(new, reached.outlets)
@@ -120,6 +121,10 @@ class AutomaticSteps(GivenSteps):
     def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt_max: Any) -> None:
         super().__init__(flow, scheme, run, cfl, None)
         self._least_viscosity, greatest = _viscosity_range(flow, run.first_speed)
+        self._scheme = scheme
+        # A given CFL number is kept to. Substeps and Euler's steps have limits of their own.
+        is_credited = cfl is None and scheme.order > 1 and not scheme.lumped and not isinstance(flow.nu, Fluid)
+        self._credited_viscosity = self._least_viscosity * is_credited
         self._ceiling = 0.01 * flow.width**2 / greatest if dt_max is None else positive("dt_max", dt_max)
 
     def _stable(self, rate: float) -> float:
@@ -159,12 +164,19 @@ class AutomaticSteps(GivenSteps):
         # On a ladder, so that round-off, which differs between partitions, does not steer the run.
         return ceiling * 2 ** (math.floor(64 * math.log2(step / ceiling)) / 64)
 
+    def _with_matched_error(self, state: StepSizeState, u: np.ndarray) -> StepSizeState:
+        """Steps beyond the CFL limit would otherwise stay as they are when the mesh is refined."""
+        lacking, spread = self._scheme.resolution(u)
+        # A wave's prediction is off by (ω Δt)³, and the run by a third of (ω Δt)², or a quarter of (ω Δt)³.
+        power = 1 if self._order + self._scheme.sharp > 2 else 1.5
+        return state._replace(matched_error=spread * (lacking / (spread or 1)) ** power / self._flow.dim**0.5)
+
     def _with_limit(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
         """`state` with the limit that the step to `u` shows."""
         error, size = rms(self._comm, u - predicted), rms(self._comm, u)
         if self._order > 1 and state.age % 4 and error < 1e-4 * size and state.limit > 1.02 * state.nominal:
             return state
-        rate = self._crossing_rate(u)
+        rate, damped_rate = self._crossing_rate.with_viscosity(u, self._credited_viscosity)
         if not math.isfinite(rate):
             return state._replace(limit=state.taken / 10)
         if rate == 0 or size < self._roundoff_speed(state.taken):
@@ -174,6 +186,10 @@ class AutomaticSteps(GivenSteps):
         if self._order == 1:
             limit = min(limit, self._euler_limit(u))
         elif error:
+            if self._stable(damped_rate) > 1.1 * stable:
+                state = state if state.matched_error and state.age % 32 else self._with_matched_error(state, u)
+                matched = state.taken * (state.matched_error / error) ** (1 / 3)
+                stable = min(max(matched, stable), self._stable(damped_rate))
             scale = max(size, 0.1 * state.calm_speed)
             accurate = state.taken * (PREDICTION_TOLERANCE * scale / error) ** (1 / 3)
             # The floor lets the run pass a jump in the data, which no step resolves.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..forms.formulation import Formulation
+from ..meshes.resolution import Resolution
 from .cfl import CrossingRate, fastest_wave
 from .minimiser import Minimises
 from .state import LinearCombination, Stage, State
@@ -20,8 +21,8 @@ class BDF:
     #: Whether the mass matrix is lumped.
     lumped = False
 
-    def __init__(self, flow: Formulation, order: int) -> None:
-        self.order = order
+    def __init__(self, flow: Formulation, order: int, sharp: bool = False) -> None:
+        self.order, self.sharp, self.resolution = order, sharp, Resolution(flow.space)
         #: The default CFL number. The paper's 0.25 is for Q2; orders 2 and 3 are stable up to a frequency of 0.63.
         self.cfl = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(flow.degree)
         self.crossing_rate = CrossingRate(flow, by_cell=order > 1, inlet_weight=1)
@@ -42,7 +43,7 @@ class BDF:
         return [new.after(dt), *past[: self.order]], known.u
 
     def weights(self, past: list[State], dt: float) -> Weights:
-        return bdf(self.order, tuple([state.dt / dt for state in past[:-1]]))
+        return bdf(self.order, tuple([state.dt / dt for state in past[:-1]]), self.sharp)
 
     def start(self, minimise: Minimises, first: State, dt: float, t: float, share: float) -> Step:
         """A first step of full order, which also fills the history.

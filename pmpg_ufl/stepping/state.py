@@ -78,6 +78,8 @@ class StepSizeState(NamedTuple):
     slowest_rate: float = 0.0
     #: The highest pressure across a Windkessel's capacitor.
     peak_charge: float = 0.0
+    #: The error of the prediction at which the error in time would be a third of that in space.
+    matched_error: float = 0.0
 
 
 class RunState(NamedTuple):

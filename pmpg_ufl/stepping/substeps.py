@@ -35,7 +35,8 @@ class Substeps(BDF):
             raise InputError("Substeps lump the mass, which needs the default element, not the equispaced variant.")
         # Above Q2, two substeps a step are unstable on skewed cells.
         substeps = 4 if flow.degree == 2 else 1
-        self._flow, self.order, self.cfl = flow, order, substeps * substep_cfl(flow.degree)
+        super().__init__(flow, order)
+        self._flow, self.cfl = flow, substeps * substep_cfl(flow.degree)
         # Substeps extrapolate the fluid that enters, which is stable for one substep's length only. At an open boundary
         # it is damped once a step, which needs a step of ordinary length.
         ordinary = 0.63 / fastest_wave(flow.degree, lumped=True)

@@ -11,7 +11,8 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from pyop2.compilation import load
+
+from .internals import compiled
 
 
 @cache
@@ -59,7 +60,7 @@ def _library() -> ctypes.CDLL:
     flags = compiler_flags()
     if flags is None:
         raise ImportError("This PETSc has no CHOLMOD with its header. Use the pc_type 'cholesky' instead.")
-    library = load(Path(__file__).with_suffix(".c").read_text(), "c", *flags, comm=MPI.COMM_SELF)
+    library = compiled(Path(__file__).with_suffix(".c").read_text(), "c", flags[0], MPI.COMM_SELF, flags[1])
     pointer = ctypes.c_void_p
     library.create.restype, library.stream_bytes.restype = pointer, ctypes.c_size_t
     library.factorise.argtypes = [pointer, ctypes.c_int, pointer, pointer, pointer]

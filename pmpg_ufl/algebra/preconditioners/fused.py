@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from pyop2.compilation import load
 
 from ...meshes.cells import cell_count
 from ...support.derived import derived
+from ...support.internals import compiled
 from ...support.parallel import largest_size
 from ..kkt import KKTSystem
 from .augmented import AugmentedLagrangian
@@ -20,7 +20,7 @@ from .augmented import AugmentedLagrangian
 @cache
 def _kernel(rows: int, columns: int) -> Callable[..., None]:
     source = f"#define ROWS {rows}\n#define COLUMNS {columns}\n" + Path(__file__).with_suffix(".c").read_text()
-    penalise = load(source, "c", comm=MPI.COMM_SELF).penalise
+    penalise = compiled(source, "c", (), MPI.COMM_SELF).penalise
     penalise.argtypes = [ctypes.c_int] + [ctypes.c_void_p] * 6
     return penalise
 

@@ -13,19 +13,17 @@ from scipy.sparse import csgraph
 from ...forms.constraints import TaylorHood
 from ...forms.formulation import Formulation
 from ...meshes.cells import cell_nodes
-from ...meshes.reference import reference_nodes, tabulate
+from ...meshes.reference import hats, reference_nodes
 from ...rows.divergence import Rows
 from ...rows.moments import Moments
 from ...rows.operators import PointRows
 from ...support.derived import derived
 from ...support.fields import function_of
-from ...support.internals import kept_assembly, kept_matrix, node_lines
+from ...support.internals import kept_assembly, kept_matrix
 from ...support.sparse import (
     Product,
-    global_matrix,
     local_matrix,
     own_block,
-    scatter_blocks,
     submatrix_rows,
     vector,
     without_zeros,
@@ -86,25 +84,16 @@ class LumpedMass(Preconditioner):
         return kept_matrix(fd.dot(fd.grad(p), fd.grad(q)) * fd.dx(domain=mesh, degree=3))
 
     @derived
-    def _hats(self, space: Any) -> PETSc.Mat:
-        """Continuous Q1 in the multipliers' space."""
-        linear = fd.FunctionSpace(space.mesh(), "Q", 1)
-        values, columns = tabulate(node_lines(linear), reference_nodes(space))[0].T, linear.dof_dset.lgmap.indices
-        shape = space.node_set.size, linear.dim()
-        hats = scatter_blocks(values, cell_nodes(space), columns[cell_nodes(linear)], shape)
-        return global_matrix(space.comm, hats, linear.node_set.size)
-
-    @derived
     def _smooth_problem(self, system: Callable[[], Any], rows: Rows) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The restriction to the smooth pressures, and L on those."""
-        kkt, hats = system(), self._hats(rows.space)
-        smooth = hats.transpose(PETSc.Mat())
+        kkt, spread = system(), hats(rows.space, np.arange(len(rows.weights)))
+        smooth = spread.transpose(PETSc.Mat())
         L = self._laplacian(kkt.flow.mesh)().duplicate(copy=True)
         L.scale(kkt.node_mass / kkt.row_size**2)
         # The rows of L add up to zero, except where the fluid may leave.
         sums = kkt.divergence(kkt.inverse_mass.array_r * kkt.gradient(np.ones_like(rows.weights))) / kkt.row_size**2
         L.setDiagonal(vector(kkt.comm, Product(smooth)(sums).clip(0)), PETSc.InsertMode.ADD_VALUES)
-        L.axpy(-1.0, kkt.schur_layout.ptap(hats))
+        L.axpy(-1.0, kkt.schur_layout.ptap(spread))
         return smooth, L
 
     @derived
