@@ -45,7 +45,7 @@ class LinearSolver:
         self, kkt: KKTSystem, ksp: PETSc.KSP, method: Method, tolerance: float, statistics: Statistics
     ) -> None:
         self.kkt, self.ksp, self._options, self._statistics = kkt, ksp, (options := method.options), statistics
-        self._may_loosen = method.may_loosen and kkt.flow.space.dim() >= WORTH_LOOSENING
+        self._is_ours = method.may_loosen
         self._rtol, self._given_tolerance = ksp.rtol, tolerance
         self._operator: PETSc.Mat = None
         self._accelerated: PETSc.KSP = None
@@ -73,7 +73,7 @@ class LinearSolver:
 
     @property
     def may_loosen(self) -> bool:
-        return self._may_loosen and self.ksp.rtol == self._rtol
+        return self._is_ours and self.ksp.rtol == self._rtol and self.kkt.flow.space.dim() >= WORTH_LOOSENING
 
     @property
     def is_matrix_free(self) -> bool:
@@ -82,7 +82,7 @@ class LinearSolver:
     def takes_operator(self) -> bool:
         """Whether `set_matrix` takes a `VelocityOperator`. It needs entries once the user has set another PC."""
         if self.is_matrix_free and self.ksp.pc.getType() not in ("fieldsplit", "none"):
-            self.kkt, self._may_loosen = KKTSystem(self.kkt.flow, symmetric=True), False
+            self.kkt, self._is_ours = KKTSystem(self.kkt.flow, symmetric=True), False
         return self.is_matrix_free
 
     def set_matrix(
@@ -172,10 +172,14 @@ class LinearSolver:
         """Whether the divergence that is left, across the whole domain, is a small part of the velocity's `change`."""
         return bool(share) and excess * self._given_tolerance <= 0.1 * share * largest_size(self.kkt.comm, change)
 
+    def _over_residual(self, u: np.ndarray) -> float:
+        """The norm of `u` over that of the packed residual."""
+        return total(self.kkt.comm, np.vdot(u, u)) ** 0.5 / (self._vectors[0].norm() or 1)
+
     def _loosely(self, u: np.ndarray, p: np.ndarray, share: float) -> None:
         """Reduce the packed residual to this share, and to a small part of `u`, but not to under its round-off."""
         kkt, (b, x, r) = self.kkt, self._vectors
-        size = total(kkt.comm, np.vdot(u, u)) ** 0.5 / (b.norm() or 1)
+        size = self._over_residual(u)
         enough = max(min(share, 1e-5 * size), min(1e-15 * size, 0.5))
         for _ in range(2):
             self._solve(self.ksp, b, x, enough)
@@ -213,8 +217,10 @@ class LinearSolver:
             return
         # A flow that is brought to rest has no speed of its own to judge the divergence by.
         speed = max(speed, top_speed(kkt.comm, u))
+        # Near a steady state the guess is so good that the KSP's tolerance would ask for less than round-off.
+        floor = min(1e-16 * self._over_residual(u), 0.01) if self._is_ours and self.is_matrix_free else 0.0
         for passes in range(MAX_PASSES):
-            self._solve(ksp, b, x, 0.01 * speed / previous)
+            self._solve(ksp, b, x, max(0.01 * speed / previous, floor))
             du, dp = kkt.unpack(x)
             u -= du
             p -= dp

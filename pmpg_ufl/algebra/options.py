@@ -11,6 +11,7 @@ from ..support.derived import derived, latest
 from ..support.errors import InputError
 from . import presets
 from .choice import Choice, memory
+from .preconditioners.patch import thin_cells
 
 # Options that only ask for output or set a limit, and so suit any preset.
 _NEUTRAL = re.compile(r"ksp_(monitor|view|converged_reason|max_it)|mat_type")
@@ -30,11 +31,12 @@ class Options:
     def __init__(self, flow: Formulation, given: Any, prefix: str | None, steady: bool) -> None:
         self._given, self._steady = presets.flattened(given), steady
         self.choice = Choice(flow.space.dim(), flow.dim, steady, flow.comm.size, memory(flow.comm))
-        self._serial, self._large = flow.comm.size == 1, flow.space.dim() > 200_000 * flow.comm.size
+        thin = thin_cells(flow.mesh) is not None
+        self._setting = presets.Setting(steady, True, flow.comm.size, flow.space.dim(), thin)
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix
-        # Options without a preset may be meant for "direct", and Taylor–Hood's iteration is the slower one.
+        # Options without a preset may be meant for "direct". Taylor–Hood and thin cells make iterations dear.
         given = self._given | OptionsManager({}, self.prefix).parameters
-        if not all(map(_NEUTRAL.match, given)) or not flow.constraint.pointwise:
+        if not all(map(_NEUTRAL.match, given)) or thin or not flow.constraint.pointwise:
             self.choice.prefer_direct()
         if given.get("mat_type") == "matfree":
             self._given = {"preset": "fieldsplit"} | self._given if "pc_type" not in given else self._given
@@ -61,7 +63,7 @@ class Options:
         self._chosen = chosen = self._given | OptionsManager({}, self.prefix).parameters
         self._is_open = all(map(_NEUTRAL.match, chosen))
         self._preset = chosen.pop("preset", None if "pc_type" in self._given else default)
-        setting = presets.Setting(self._steady, pointwise, self._serial, self._large)
+        setting = self._setting._replace(pointwise=pointwise)
         self._base = presets.base(self._preset, chosen if self._preset else self._given, setting)
         return self._base | chosen
 

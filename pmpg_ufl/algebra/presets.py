@@ -19,23 +19,23 @@ def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Setting(NamedTuple):
-    """What a preset depends on."""
+    """What a preset depends on. `unknowns` counts the velocity's, and `thin` tells of layers of thin cells."""
 
     steady: bool
     pointwise: bool
-    serial: bool
-    #: Whether a rank has so many unknowns that a Krylov basis weighs more than all else.
-    large: bool
+    ranks: int
+    unknowns: int
+    thin: bool
 
 
 def needs_entries(keys: Collection[str]) -> bool:
     """Whether these options replace a part of "fieldsplit" by one that may need entries, or symmetry."""
-    return any(re.match(r"pc_|ksp_type|fieldsplit_(?!1_(lumped|mixed|highest)_)", key) for key in keys)
+    return any(re.match(r"pc_|ksp_type|fieldsplit_(?!1_(lumped|mixed|highest|thin)_)", key) for key in keys)
 
 
 def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
-    steady, pointwise, serial, _ = setting
-    if not pointwise:
+    steady, serial = setting.steady, setting.ranks == 1
+    if not setting.pointwise:
         # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
         return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(not steady, serial=False)
     krylov = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60} if steady else {"ksp_type": "preonly"}
@@ -46,34 +46,53 @@ def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
     )
 
 
-def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
-    steady, pointwise, serial, large = setting
-    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-    multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
-    if not any("mg_levels" in key for key in given):
-        multigrid |= _prefixed("mg_levels_", smoother)
-    local = {"pc_type": "icc"} if serial else {"pc_type": "asm", "sub_pc_type": "icc"}
-    if steady:
-        smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
-    velocity = {"pc_type": "python", "pc_python_type": _VELOCITY + ("Transport" if steady else "Diffusion")}
-    velocity |= _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother)) | _prefixed(
-        "local_", local
+_SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+
+
+def _velocity_options(setting: Setting) -> dict[str, Any]:
+    steady, serial = setting.steady, setting.ranks == 1
+    smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
+    return (
+        {"pc_python_type": _VELOCITY + ("Transport" if steady else "Diffusion")}
+        | _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother if steady else _SOR))
+        | _prefixed("local_", {"pc_type": "icc"} if serial else {"pc_type": "asm", "sub_pc_type": "icc"})
     )
-    schur = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("highest_", factorisation(True, serial))
-    schur |= _prefixed("lumped_", multigrid) | _prefixed("mixed_", multigrid | {"pc_gamg_threshold": 0.02})
+
+
+def _schur_options(setting: Setting, given: Collection[str]) -> dict[str, Any]:
+    factor = factorisation(True, setting.ranks == 1)
+    if setting.ranks > 1 and setting.unknowns < 500_000 and not any("highest_" in key for key in given):
+        # Each rank applies so small a factor sooner than all of them do together.
+        factor = {"pc_type": "redundant"} | _prefixed("redundant_", factorisation(True, serial=True))
+    options = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("highest_", factor)
+    for prefix, threshold in ("lumped_", {}), ("mixed_", {"pc_gamg_threshold": 0.02}):
+        inner = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0} | threshold
+        # Options that the user gives for these are meant for multigrid with PETSc's own smoother.
+        if not any(key.startswith("fieldsplit_1_" + prefix) for key in given):
+            inner = factor if setting.thin and setting.pointwise else inner | _prefixed("mg_levels_", _SOR)
+        options |= _prefixed(prefix, inner)
+    return options
+
+
+def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
+    steady, is_large = setting.steady, setting.unknowns > 200_000 * setting.ranks
+    is_cheap = not (steady or needs_entries(given))
+    inner = {"ksp_type": "preonly", "pc_type": "python"} | _prefixed(
+        "thin_", factorisation(not steady, setting.ranks == 1)
+    )
     return {
         "ksp_type": "fgmres",
         # Newton's method makes up for a loose solve.
         "ksp_rtol": 1e-4 if steady else 1e-8,
         # Each iteration keeps two more vectors.
-        "ksp_gmres_restart": 15 if large and not (steady or needs_entries(given)) else 200,
+        "ksp_gmres_restart": 15 if is_large and is_cheap else 200,
         "ksp_max_it": 1000,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
         # Solving for the velocity twice pays only while that is cheap.
-        "pc_fieldsplit_schur_fact_type": "upper" if steady or needs_entries(given) else "full",
-        **_prefixed("fieldsplit_0_", {"ksp_type": "preonly"} | velocity),
-        **_prefixed("fieldsplit_1_", {"ksp_type": "preonly", "pc_type": "python"} | schur),
+        "pc_fieldsplit_schur_fact_type": "full" if is_cheap else "upper",
+        **_prefixed("fieldsplit_0_", inner | _velocity_options(setting)),
+        **_prefixed("fieldsplit_1_", inner | _schur_options(setting, given)),
     }
 
 

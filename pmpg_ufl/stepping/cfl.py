@@ -31,9 +31,8 @@ def substep_cfl(degree: int) -> float:
 
 @cache
 def _kernel(dim: int) -> Callable[..., None]:
-    rates = compiled(
-        f"#define DIM {dim}\n" + Path(__file__).with_suffix(".c").read_text(), "c", (), MPI.COMM_SELF
-    ).rates
+    source = f"#define DIM {dim}\n" + Path(__file__).with_suffix(".c").read_text()
+    rates = compiled(source, "c", (), MPI.COMM_SELF).rates
     rates.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3, ctypes.c_double, ctypes.c_void_p]
     return rates
 
@@ -93,10 +92,8 @@ class CrossingRate:
             u = u - self._mesh_velocity()
         if not self._by_cell:
             return (top_speed(flow.comm, u) / self._shortest_edge(shape),) * 2
-        (nodes, inverses), least = (
-            self._to_reference(shape),
-            self._entry_weight and self._entry_weight * flow.entry_rate(u),
-        )
+        nodes, inverses = self._to_reference(shape)
+        least = self._entry_weight and self._entry_weight * flow.entry_rate(u)
         if not math.isfinite(largest_size(flow.comm, u)):
             return math.inf, math.inf
         if flow.comm.size > 1:

@@ -1,12 +1,16 @@
 """The base of the package's Python preconditioners."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ...rows.divergence import Rows
+from ...support.derived import derived
 from ...support.parallel import largest
+from .patch import ThinPatch
 
 
 class Preconditioner:
@@ -29,6 +33,15 @@ class Preconditioner:
         inner.setUp()
         pc.setFailedReason(inner.getFailedReason())
         return inner.apply
+
+    def fresh_inverse(self, pc: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+        """The same for a matrix that may have another pattern than the last."""
+        self.inner.pop(prefix, None)
+        return self.inverse(pc, prefix, matrix)
+
+    @derived
+    def thin_patch(self, system: Callable[[], Any], rows: Rows) -> ThinPatch | None:
+        return ThinPatch.of(system())
 
     def reference(self, comm: MPI.Comm, diagonal: np.ndarray, slack: float) -> np.ndarray:
         """An earlier `diagonal` within a factor of exp(`slack`), or else this one: a source for inexact parts."""

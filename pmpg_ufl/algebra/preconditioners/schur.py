@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -30,6 +31,7 @@ from ...support.sparse import (
 )
 from ..kkt import KKTSystem
 from .base import Preconditioner
+from .patch import ThinPatch
 
 
 class LumpedMass(Preconditioner):
@@ -48,6 +50,7 @@ class LumpedMass(Preconditioner):
         nu = self._viscosity(flow, rows.space)().ravel()
         self._viscous = nu / rows.weights**2 * kkt.row_size**2 / kkt.stiffness
         self._blocks, system = None, weakref.ref(kkt)
+        self._patch, self._rows = self.thin_patch(system, rows), rows
         self._sizes, self._residual = kkt.row_sizes, vector(kkt.comm, rows.weights)
         if rows.moments is None:
             smooth, L = local_matrix(kkt.comm, scipy.sparse.eye_array(len(rows.weights))), kkt.lumped_schur
@@ -64,6 +67,9 @@ class LumpedMass(Preconditioner):
             weights = self.reference(kkt.comm, weights, 0.1)
             for prefix, restriction, matrix, weight in self._mixed_problems(system, rows, weights):
                 self._correct(pc, prefix, restriction, restriction, matrix, weight * (0.45 if kkt.sigma else 1))
+        if self._patch is not None:
+            self._on_patch = self._patch.schur_solve(kkt.assembled(), partial(self.fresh_inverse, pc, "thin_"))
+            self._corner = kkt.nest.getNestSubMatrix(1, 1)
         if kkt.sigma:
             self._correct(pc, "lumped_", smooth, smooth, L, inertia)
         elif space is not None and kkt.convection:
@@ -101,7 +107,7 @@ class LumpedMass(Preconditioner):
         assert rows.moments is not None
         return [
             (prefix, *_mixed_problem(system(), rows.moments, chosen, weights * seen), weight)
-            for prefix, chosen, seen, weight in _families(system(), rows.moments)
+            for prefix, chosen, seen, weight in _families(system(), rows.moments, self._patch)
         ]
 
     def _correct(
@@ -114,20 +120,26 @@ class LumpedMass(Preconditioner):
         if matrix.size[0]:
             self._corrections.append((down, up, self.inverse(pc, prefix, matrix), weight, *matrix.createVecs()))
 
-    def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        np.multiply(r.array_r, self._sizes, self._residual.array_w)
+    def apply(self, pc: PETSc.PC, given: PETSc.Vec, x: PETSc.Vec) -> None:
         r = self._residual
+        np.multiply(given.array_r, self._sizes, r.array_w)
         if self._blocks is None:
             x.set(0.0)
         else:
             self._blocks.mult(r, x)
             x.scale(-self._share)
         x.array[:] -= self._viscous * r.array_r
+        if self._patch is not None:
+            x.array[self._patch.rows] = -self._on_patch(r.array_r[self._patch.rows])
         for down, up, solve, weight, coarse, correction in self._corrections:
             down.mult(r, coarse)
             solve(coarse, correction)
             correction.scale(-weight)
             up.multTransposeAdd(correction, x, x)
+        if self._patch is not None:
+            # The patch does not see the released moments, which the corner of the KKT matrix alone holds.
+            self._rows.remove_released(x.array)
+            self._corner.multAdd(given, x, x)
 
 
 def _transport(kkt: KKTSystem) -> PETSc.Mat:
@@ -172,7 +184,7 @@ def _inverse_cell_blocks(kkt: KKTSystem, weights: np.ndarray) -> PETSc.Mat:
     return local_matrix(kkt.comm, rows.moments.in_cells(np.linalg.inv(blocks), np.arange(len(blocks))))
 
 
-def _families(kkt: KKTSystem, moments: Moments) -> list[tuple[str, np.ndarray, Any, float]]:
+def _families(kkt: KKTSystem, moments: Moments, patch: ThinPatch | None) -> list[tuple[str, np.ndarray, Any, float]]:
     """The mixed moments that are solved together: their options' prefix, the velocities that they see, a weight."""
     V = kkt.flow.space
     if V.value_size == 2:
@@ -180,9 +192,13 @@ def _families(kkt: KKTSystem, moments: Moments) -> list[tuple[str, np.ndarray, A
     # Seen from the faces alone, ξη obeys a plain Laplacian in each layer of cells. Its own operator defeats multigrid.
     on_faces = np.zeros(V.node_set.total_size, bool)
     on_faces[cell_nodes(V)] = (abs(reference_nodes(V) - 0.5) < 0.499).sum(axis=1) >= 2
+    seen = on_faces[: V.node_set.size].repeat(3)
+    if patch is not None:
+        # In thin cells the edges weigh far more than the faces.
+        seen[patch.dofs] = True
     highest = np.arange(len(moments.mixed)) == len(moments.mixed) - 1
     return [
-        ("mixed_", moments.mixed & ~highest, on_faces[: V.node_set.size].repeat(3), 0.5),
+        ("mixed_", moments.mixed & ~highest, seen, 0.5),
         ("highest_", highest, 1.0, 0.5),
     ]
 

@@ -1,5 +1,8 @@
 """Preconditioners for the velocity block."""
 
+import weakref
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -10,11 +13,12 @@ from ...forms.formulation import Formulation
 from ...meshes.geometry import cell_volumes, cell_widths
 from ...support.derived import derived
 from ...support.parallel import largest
-from ...support.sparse import vector
+from ...support.sparse import Product, vector
 from ..kkt import KKTSystem
 from ..matrices import velocity_matrix
 from .base import Preconditioner
 from .cellwise import CellwiseInverse
+from .patch import ThinPatch
 
 
 class Diffusion(Preconditioner):
@@ -27,16 +31,35 @@ class Diffusion(Preconditioner):
         A = pc.getOperators()[1]
         kkt: KKTSystem = A.getAttr("system")()
         inertia = kkt.sigma * kkt.node_mass / kkt.stiffness / kkt.inverse_mass.array_r
-        ratio = largest(kkt.comm, kkt.flow.conditions.free.ravel() * kkt.diagonal / inertia)
+        ratios, patch = kkt.flow.conditions.free.ravel() * kkt.diagonal / inertia, self._patch(kkt)
+        if patch is not None:
+            ratios[patch.dofs] = 0
+        ratio = largest(kkt.comm, ratios)
         if A.getType() == "python" and ratio < 20:
             self._set_up_cellwise(kkt)
-            return
-        # The coarse spaces outlast a small change of A.
-        self._coarsened(self.reference(kkt.comm, kkt.diagonal, 0.1))
-        self._solve = self.inverse(pc, "local_" if ratio < 3 else "multigrid_", kkt.assembled().A)
-        if A.getType() == "python":
-            solve, sizes = self._solve, vector(kkt.comm, kkt.momentum_sizes)
-            self._solve = lambda b, x: solve(b * sizes, x)
+        else:
+            # The coarse spaces outlast a small change of A.
+            self._coarsened(self.reference(kkt.comm, kkt.diagonal, 0.1))
+            solve = self._solve = self.inverse(pc, "local_" if ratio < 3 else "multigrid_", kkt.assembled().A)
+            if A.getType() == "python":
+                sizes = vector(kkt.comm, kkt.momentum_sizes)
+                self._solve = lambda b, x: solve(b * sizes, x)
+        if patch is not None:
+            self._follow_by_patch(pc, kkt, patch)
+
+    def _patch(self, kkt: KKTSystem) -> ThinPatch | None:
+        return self.thin_patch(weakref.ref(kkt), kkt.rows)
+
+    def _follow_by_patch(self, pc: PETSc.PC, kkt: KKTSystem, patch: ThinPatch) -> None:
+        """Remove what the solve leaves in the thin cells."""
+        on_patch = patch.velocity_solve(kkt.assembled().A, partial(self.fresh_inverse, pc, "thin_"))
+        first, product, sizes = self._solve, Product(kkt.A), kkt.momentum_sizes
+
+        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            first(b, x)
+            x.array[patch.dofs] += on_patch(((b.array_r - product(x.array_r)) * sizes)[patch.dofs])
+
+        self._solve = solve
 
     def _set_up_cellwise(self, kkt: KKTSystem) -> None:
         flow, inverse = kkt.flow, self._cellwise(kkt.flow, kkt.lumped)
@@ -90,3 +113,5 @@ class Transport(Diffusion):
         A.setAttr("transport", matrix)
         self.inner.clear()
         self._solve = self.inverse(pc, "multigrid_", matrix)
+        if (patch := self._patch(kkt)) is not None:
+            self._follow_by_patch(pc, kkt, patch)
