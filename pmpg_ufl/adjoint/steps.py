@@ -99,7 +99,7 @@ class StepTape:
     def __init__(self, operator: StepOperator, last: TapedSolve | None, dt: Any) -> None:
         self._data, flow = TapedData(operator.flow), operator.flow
         if operator.instant.lumped or operator.nonlinear:
-            refuse_taping("substeps, or steps whose matrix depends on the velocity")
+            refuse_taping("substeps, implicit steps, or steps whose matrix depends on the velocity")
         self._fixed, before = fixed("the time step", dt), flow.u.block_variable
         self._velocity = present_variable(flow.comm, flow.u)
         self._data.outdated += [before] * (before is not self._velocity)

@@ -7,14 +7,19 @@ run chooses alike each time.
 import math
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
+from ..support.errors import LinearFailure
 from ..support.parallel import smallest
+from .statistics import Statistics
+
+T = TypeVar("T")
 
 
 def _group_limits(root: Path) -> Iterator[int]:
@@ -62,11 +67,11 @@ def memory(comm: MPI.Intracomm, root: Path = Path("/")) -> float:
 class Choice:
     """`preset` is the default. Time steps that start with "fieldsplit" may go over to "direct" once that pays."""
 
-    def __init__(self, unknowns: int, dim: int, steady: bool, ranks: int, available: float) -> None:
+    def __init__(self, unknowns: int, dim: int, symmetric: bool, ranks: int, available: float) -> None:
         # Nested dissection fills in this many entries on a square or a cube. Two copies of 8 bytes are held for a time.
         entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
-        self._fits = 16 * (1 + steady) * entries < available / 2
-        self.preset = "direct" if self._fits and (steady or entries < 5e6) else "fieldsplit"
+        self._fits = 16 * (2 - symmetric) * entries < available / 2
+        self.preset = "direct" if self._fits and (not symmetric or entries < 5e6) else "fieldsplit"
         self._factor = entries * (100 if dim == 2 else 60 + 0.06 * unknowns ** (2 / 3))
         # A distributed factor is slower to apply than a serial one.
         self._solve = (0.8 * entries + 20 * unknowns) * (1 if ranks == 1 else 2)
@@ -74,16 +79,24 @@ class Choice:
         self._tight = 18 if dim == 2 else 30
         self._savings = 0.0
 
-    def expect_tight_steps(self) -> None:
-        """Each step is to meet the divergence tolerance, and there will be some dozens at least."""
-        if 50 * (self._tight * self._iteration - self._solve) > 3 * self._factor:
+    def watch(self, step: Callable[[], T], work: Statistics, is_loose: bool) -> T:
+        """Take a `step`, which reads `preset`, and learn from what it costs."""
+        # Whoever takes one step to the full tolerance will take some dozens.
+        if not is_loose and 50 * (self._tight * self._iteration - self._solve) > 3 * self._factor:
             self.prefer_direct()
-
-    def count_step(self, iterations: int, matrices: int) -> None:
-        """Note an iterative step. Once a factor would have paid for itself, it is likely to do so again."""
-        self._savings = max(self._savings + iterations * self._iteration - self._solve - matrices * self._factor, 0)
+        iterations, matrices = work.linear_iterations, work.factorisations
+        try:
+            result = step()
+        except LinearFailure:
+            if not self.prefer_direct():
+                raise
+            return step()
+        spent = (work.linear_iterations - iterations) * self._iteration
+        self._savings = max(self._savings + spent - self._solve - (work.factorisations - matrices) * self._factor, 0)
+        # A factor that would have paid for itself by now is likely to do so again.
         if self._savings > 2 * self._factor:
             self.prefer_direct()
+        return result
 
     def prefer_direct(self) -> bool:
         """Whether this changes the preset."""

@@ -31,7 +31,7 @@ class KKTSystem:
     def __init__(self, flow: Formulation, symmetric: bool) -> None:
         #: Whether the mass in A is lumped.
         self.lumped = False
-        self.flow, self.comm, self._symmetric = flow, flow.comm, symmetric
+        self.flow, self.comm, self.symmetric = flow, flow.comm, symmetric
         self._conditions = conditions = flow.conditions
         self.shape, self.size = conditions.free.shape, conditions.free.size
         if conditions.slip is not None:
@@ -107,7 +107,7 @@ class KKTSystem:
             structure = PETSc.Mat.Structure
             block.copy(self.A, structure.DIFFERENT_NONZERO_PATTERN if prune else structure.SAME_NONZERO_PATTERN)
             block.destroy()
-        self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.nest.assemble()
 
     def assembled(self) -> "KKTSystem":
@@ -148,7 +148,7 @@ class KKTSystem:
             matrix.copy(into, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
             matrix = into
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         return matrix
 
     @property

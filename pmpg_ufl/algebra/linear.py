@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from ..meshes.geometry import diameter
 from ..rows.divergence import Rows
 from ..support.derived import derived
-from ..support.errors import SolverError
+from ..support.errors import LinearFailure, SolverError
 from ..support.parallel import largest, largest_size, top_speed, total
 from .kkt import KKTSystem
 from .matrix_free import MatrixFreeKKT
@@ -29,10 +29,6 @@ WORTH_LOOSENING = 4000
 
 def reason_name(reasons: Any, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
-
-
-class LinearFailure(SolverError):
-    """A Krylov method has given up."""
 
 
 class LinearSolver:
@@ -94,7 +90,7 @@ class LinearSolver:
         PETSc.garbage_cleanup(kkt.comm)
         self.matrix, kkt.sigma, kkt.convection = matrix, sigma, convection
         # Half of the entries are zeros between components, which an iteration would read again and again.
-        kkt.set_matrix(rows, matrix, rescale, prune=sigma > 0 and pc.getType() == "fieldsplit")
+        kkt.set_matrix(rows, matrix, rescale, prune=kkt.symmetric and pc.getType() == "fieldsplit")
         if pc.getType() in ("fieldsplit", "python", "none"):
             self._operator = kkt.nest
         else:

@@ -71,11 +71,12 @@ class VelocityOperator(_Shell):
             return self.kernels.assemble()
 
 
-def boundary_products(matrix: PETSc.Mat, dofs: np.ndarray) -> tuple[Callable[..., np.ndarray], ...]:
-    """For a symmetric matrix of either kind: its rows `dofs` times a difference, and their transpose times a vector."""
+def boundary_products(matrix: PETSc.Mat, dofs: np.ndarray, symmetric: bool) -> tuple[Callable[..., np.ndarray], ...]:
+    """For a matrix of either kind: its rows `dofs` times a difference, and its columns `dofs` times a vector."""
     if matrix.getType() != "python":
         rows = submatrix_rows(matrix, dofs.ravel())
-        return Product(rows).of_difference, Product(rows, transpose=True)
+        columns = rows if symmetric else submatrix_rows(matrix.transpose(PETSc.Mat()), dofs.ravel())
+        return Product(rows).of_difference, Product(columns, transpose=True)
     action, comm = matrix.getPythonContext().kernels.near_boundary, matrix.comm.tompi4py()
 
     def at_boundary(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -155,7 +156,7 @@ class MatrixFreeKKT(KKTSystem):
 
     @cached_property
     def _twin(self) -> KKTSystem:
-        return KKTSystem(self.flow, self._symmetric)
+        return KKTSystem(self.flow, self.symmetric)
 
     @derived
     def _assembled(self, rows: Rows, operator: VelocityOperator) -> KKTSystem:

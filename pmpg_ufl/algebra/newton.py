@@ -42,8 +42,6 @@ class PseudoStep(NamedTuple):
 class Newton(System):
     """The forms read the user's `u`, so every call overwrites it."""
 
-    symmetric = False
-
     def _new_ksp(self) -> PETSc.KSP:
         self.snes = PETSc.SNES().create(self.flow.comm)
         self.snes.setOptionsPrefix(self._options.options_prefix)

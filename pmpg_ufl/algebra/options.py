@@ -22,24 +22,25 @@ class Method(NamedTuple):
 
     options: OptionsManager
     preset: str | None
+    symmetric: bool
     is_matrix_free: bool
     #: Whether the options leave it to the solver how far to solve.
     may_loosen: bool
 
 
 class Options:
-    def __init__(self, flow: Formulation, given: Any, prefix: str | None, steady: bool) -> None:
-        self._given, self._steady = presets.flattened(given), steady
-        self.choice = Choice(flow.space.dim(), flow.dim, steady, flow.comm.size, memory(flow.comm))
+    def __init__(self, flow: Formulation, given: Any, prefix: str | None, symmetric: bool) -> None:
+        self._given, self._symmetric = presets.flattened(given), symmetric
+        self.choice = Choice(flow.space.dim(), flow.dim, symmetric, flow.comm.size, memory(flow.comm))
         thin = thin_cells(flow.mesh) is not None
-        self._setting = presets.Setting(steady, True, flow.comm.size, flow.space.dim(), thin)
+        self._setting = presets.Setting(symmetric, True, flow.comm.size, flow.space.dim(), thin)
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix
         # Options without a preset may be meant for "direct". Taylor–Hood and thin cells make iterations dear.
         given = self._given | OptionsManager({}, self.prefix).parameters
         if not all(map(_NEUTRAL.match, given)) or thin or not flow.constraint.pointwise:
             self.choice.prefer_direct()
-        if given.get("mat_type") == "matfree":
-            self._given = {"preset": "fieldsplit"} | self._given if "pc_type" not in given else self._given
+        if given.get("mat_type") == "matfree" and "pc_type" not in given:
+            self._given.setdefault("preset", "fieldsplit")
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -47,14 +48,13 @@ class Options:
         return latest(self._parameters)
 
     @property
-    def is_automatic(self) -> bool:
-        """Whether `choice` may change the preset."""
-        return self.parameters == self._base | self._chosen and self._is_open
+    def may_switch(self) -> bool:
+        """Whether `choice` may still change the preset. An edit of `parameters` settles it."""
+        return self._preset == "fieldsplit" and self._is_open and self.parameters == self._base | self._chosen
 
     def method(self, flow: Formulation) -> Method:
         last = latest(self._method)
-        # An edit of `parameters` settles the choice.
-        default = self.choice.preset if last is None or self.is_automatic else last.preset
+        default = self.choice.preset if last is None or self.may_switch else last.preset
         parameters = self._parameters(flow.constraint.pointwise, default)
         return self._method(*parameters, *parameters.values())
 
@@ -76,15 +76,15 @@ class Options:
         edited = {key for key in {*parameters, *self._base} if parameters.get(key, ...) != self._base.get(key, ...)}
         changed = [key for key in edited | set(self._chosen) if not _NEUTRAL.match(key)]
         may_loosen = self._preset is not None and not changed
-        return Method(manager, self._preset, self._is_matrix_free(changed), may_loosen)
+        return Method(manager, self._preset, self._symmetric, self._is_matrix_free(changed), may_loosen)
 
     def _is_matrix_free(self, changed: list[str]) -> bool:
         kind = self.parameters.get("mat_type")
-        is_possible = not self._steady and self.parameters.get("pc_type") == "fieldsplit"
+        is_possible = self._symmetric and self.parameters.get("pc_type") == "fieldsplit"
         if kind not in (None, "nest", "aij", "baij") and not (kind == "matfree" and is_possible):
             raise InputError(
-                "mat_type must be 'nest' or 'aij', or else 'matfree' for the time steps of a fieldsplit, such as "
-                f"the preset 'fieldsplit'. Got {kind!r}."
+                "mat_type must be 'nest' or 'aij', or else 'matfree' for explicit time steps with the preset "
+                f"'fieldsplit'. Got {kind!r}."
             )
         if kind is not None:
             return kind == "matfree"

@@ -21,7 +21,7 @@ def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
 class Setting(NamedTuple):
     """What a preset depends on. `unknowns` counts the velocity's, and `thin` tells of layers of thin cells."""
 
-    steady: bool
+    symmetric: bool
     pointwise: bool
     ranks: int
     unknowns: int
@@ -34,15 +34,15 @@ def needs_entries(keys: Collection[str]) -> bool:
 
 
 def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
-    steady, serial = setting.steady, setting.ranks == 1
+    symmetric, serial = setting.symmetric, setting.ranks == 1
     if not setting.pointwise:
         # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
-        return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(not steady, serial=False)
-    krylov = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60} if steady else {"ksp_type": "preonly"}
+        return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(symmetric, serial=False)
+    krylov = {"ksp_type": "preonly"} if symmetric else {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60}
     return (
         krylov
         | {"pc_type": "python", "pc_python_type": _AUGMENTED + "AugmentedLagrangian"}
-        | _prefixed("augmented_", factorisation(not steady, serial))
+        | _prefixed("augmented_", factorisation(symmetric, serial))
     )
 
 
@@ -50,11 +50,11 @@ _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 
 
 def _velocity_options(setting: Setting) -> dict[str, Any]:
-    steady, serial = setting.steady, setting.ranks == 1
+    symmetric, serial = setting.symmetric, setting.ranks == 1
     smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
     return (
-        {"pc_python_type": _VELOCITY + ("Transport" if steady else "Diffusion")}
-        | _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", smoother if steady else _SOR))
+        {"pc_python_type": _VELOCITY + ("Diffusion" if symmetric else "Transport")}
+        | _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", _SOR if symmetric else smoother))
         | _prefixed("local_", {"pc_type": "icc"} if serial else {"pc_type": "asm", "sub_pc_type": "icc"})
     )
 
@@ -75,15 +75,13 @@ def _schur_options(setting: Setting, given: Collection[str]) -> dict[str, Any]:
 
 
 def _fieldsplit(setting: Setting, given: Collection[str]) -> dict[str, Any]:
-    steady, is_large = setting.steady, setting.unknowns > 200_000 * setting.ranks
-    is_cheap = not (steady or needs_entries(given))
-    inner = {"ksp_type": "preonly", "pc_type": "python"} | _prefixed(
-        "thin_", factorisation(not steady, setting.ranks == 1)
-    )
+    symmetric, is_large = setting.symmetric, setting.unknowns > 200_000 * setting.ranks
+    is_cheap = symmetric and not needs_entries(given)
+    inner = {"ksp_type": "preonly", "pc_type": "python"}
     return {
         "ksp_type": "fgmres",
         # Newton's method makes up for a loose solve.
-        "ksp_rtol": 1e-4 if steady else 1e-8,
+        "ksp_rtol": 1e-8 if symmetric else 1e-4,
         # Each iteration keeps two more vectors.
         "ksp_gmres_restart": 15 if is_large and is_cheap else 200,
         "ksp_max_it": 1000,

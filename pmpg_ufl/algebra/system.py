@@ -14,9 +14,6 @@ from .statistics import Statistics
 
 
 class System:
-    #: Whether the velocity block is symmetric, as that of a minimisation is.
-    symmetric = True
-
     def __init__(
         self,
         flow: Formulation,
@@ -33,7 +30,7 @@ class System:
         """Other releases give the matrices another pattern, which a preconditioner cannot take up."""
         with petsc_errors():
             ksp = self._new_ksp()
-        kkt = (MatrixFreeKKT if self.method.is_matrix_free else KKTSystem)(self.flow, self.symmetric)
+        kkt = (MatrixFreeKKT if self.method.is_matrix_free else KKTSystem)(self.flow, self.method.symmetric)
         return LinearSolver(kkt, ksp, self.method, self._tolerance, self.statistics)
 
     @property

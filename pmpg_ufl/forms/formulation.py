@@ -43,6 +43,8 @@ class Instant:
     reduced: bool = False
     #: Whether fluid that enters an open boundary is damped. Most flows have none, and are spared the term's cost.
     backflow: bool = False
+    #: Whether `u` is the step's new velocity, which may then be damped as strongly as a steady one.
+    implicit: bool = False
 
 
 STEADY = Instant()
@@ -146,7 +148,7 @@ class Formulation:
 
     def _damping(self, instant: Instant) -> list[ufl.Form]:
         wind = self.u if self.motion is None else self.u - self.motion.velocity
-        if instant.rate is None:
+        if instant.rate is None or instant.implicit:
             at = Damped(self.v, self.u, instant.convection_weight * wind, None)
         else:
             at = Damped(self.v, self.u - instant.rate / instant.sigma, wind, instant.sigma)

@@ -51,6 +51,8 @@ class FlowSolver:
     _system_type: type[System]
     #: The order in time, which is 0 for a steady solver.
     _order = 0
+    #: Whether the velocity block is symmetric, as that of a minimisation is.
+    _is_symmetric = False
 
     @no_annotations
     def __init__(
@@ -60,7 +62,7 @@ class FlowSolver:
             raise InputError(f"A solver takes a pm.FlowProblem, not a {type(problem).__name__}.")
         self._problem, self.comm, self._clock = problem, problem.mesh.comm, problem.t.dat.data_ro
         self.divergence_tolerance, self.statistics = divergence_tolerance, Statistics()
-        self._options = Options(problem.formulation(), solver_parameters, options_prefix, self.steady)
+        self._options = Options(problem.formulation(), solver_parameters, options_prefix, self._is_symmetric)
         self._result: Result | None = None
         #: The last `restore`, after which recorders continue their files.
         self.restored: Restored | None = None

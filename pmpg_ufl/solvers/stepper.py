@@ -11,12 +11,12 @@ from pyadjoint import annotate_tape, no_annotations
 
 from ..adjoint.steps import step_tape
 from ..adjoint.variables import overwritten
-from ..algebra.linear import LinearFailure
 from ..algebra.options import petsc_errors
 from ..algebra.system import System
 from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
 from ..stepping.control import AutomaticSteps, GivenSteps, time_scale
+from ..stepping.implicit import ImplicitOperator, Unsettled
 from ..stepping.minimiser import Minimiser, Minimises
 from ..stepping.operator import StepOperator
 from ..stepping.schemes import BDF, projected
@@ -56,6 +56,8 @@ class TimeStepper(FlowSolver):
         The |div u| that a step may leave, in units of the top speed over the domain's size.
     substep
         Whether the convection takes substeps, which allows steps several times larger.
+    implicit
+        Whether every term is taken at the new time. The step then has no CFL limit, but costs several plain ones.
 
     Notes
     -----
@@ -81,11 +83,17 @@ class TimeStepper(FlowSolver):
         dt_max: Any = None,
         divergence_tolerance: Any = DIVERGENCE_TOLERANCE,
         substep: bool = False,
+        implicit: bool = False,
     ) -> None:
         self._order, self._scheme_type = count("order", order), Substeps if substep else BDF
         self._is_order_free = order is ORDER
         if self._order > 3:
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
+        if implicit and (substep or self._order != 2):
+            raise InputError(
+                "implicit=True is BDF2, the highest order with no step limit. Leave out order and substep."
+            )
+        self._is_symmetric = not implicit
         if dt is not None and (cfl is not None or dt_max is not None):
             raise InputError("cfl and dt_max steer automatic steps. Leave them out, or pass dt=None.")
         for name, value in (("cfl", cfl), ("dt_max", dt_max)):
@@ -106,24 +114,15 @@ class TimeStepper(FlowSolver):
         return self._advance(math.inf)
 
     def _advance(self, t_end: float, may_loosen: bool = False) -> Result:
-        """One step, which also tells the choice of preset what it cost."""
-        choice, work = self._options.choice, self.statistics
         may_loosen &= self.divergence_tolerance is DIVERGENCE_TOLERANCE and not annotate_tape()
-        if choice.preset == "direct" or not self._options.is_automatic:
-            return self._advance_with(self._present_system(), t_end, may_loosen)
-        if not may_loosen:
-            choice.expect_tight_steps()
-        iterations, matrices = work.linear_iterations, work.factorisations
-        try:
-            result = self._advance_with(self._present_system(), t_end, may_loosen)
-        except LinearFailure:
-            if not choice.prefer_direct():
-                raise
-            return self._advance(t_end, may_loosen)
-        choice.count_step(work.linear_iterations - iterations, work.factorisations - matrices)
-        return result
+        if not self._options.may_switch:
+            return self._advance_as_chosen(t_end, may_loosen)
+        return self._options.choice.watch(
+            lambda: self._advance_as_chosen(t_end, may_loosen), self.statistics, may_loosen
+        )
 
-    def _advance_with(self, system: System, t_end: float, may_loosen: bool) -> Result:
+    def _advance_as_chosen(self, t_end: float, may_loosen: bool) -> Result:
+        system = self._present_system()
         operator = self._operator(system)
         tape = step_tape(operator, self._result.taped if self._result else None, self._dt)
         start = self._start(system, tape.continues)
@@ -177,6 +176,9 @@ class TimeStepper(FlowSolver):
                     if control.accept(dt, states[0], predicted):
                         good = states[0]
                         return RunState(states, minimiser.rows, run.first_speed, control.state, minimiser.linearisation)
+            except Unsettled:
+                if not control.shorten(dt):
+                    raise
             finally:
                 domain.write(good)
             self.statistics.rejected_steps += 1
@@ -185,15 +187,20 @@ class TimeStepper(FlowSolver):
     @derived
     @no_annotations
     def _operator(self, system: System) -> StepOperator:
-        return StepOperator(system, self._scheme_type.lumped)
+        return ImplicitOperator(system) if self.implicit else StepOperator(system, self._scheme_type.lumped)
 
     def _scheme(self, flow: Formulation) -> BDF:
-        # BDF3 is not A-stable, which a body on a stiff spring needs.
-        return self._made_scheme(flow, self._is_order_free and self._dt is None and flow.motion is None)
+        # BDF3 is not A-stable, which implicit convection and a body on a stiff spring need.
+        is_explicit = not self.implicit and flow.motion is None
+        return self._made_scheme(flow, self._is_order_free and self._dt is None and is_explicit)
 
     @derived
     def _made_scheme(self, flow: Formulation, sharp: bool) -> BDF:
-        return Substeps(flow, self._order) if self.substep else BDF(flow, self._order, sharp)
+        return (
+            Substeps(flow, self._order, self.statistics)
+            if self.substep
+            else BDF(flow, self._order, sharp, self.implicit)
+        )
 
     def _control(self, flow: Formulation, run: RunState) -> GivenSteps:
         if self._dt is None:
@@ -315,6 +322,11 @@ class TimeStepper(FlowSolver):
     def substep(self) -> bool:
         """Whether the convection takes substeps."""
         return self._scheme_type is Substeps
+
+    @property
+    def implicit(self) -> bool:
+        """Whether every term is taken at the new time."""
+        return not self._is_symmetric
 
     @property
     def dt(self) -> Any:

@@ -37,7 +37,7 @@ class GivenSteps:
     def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt: Any) -> None:
         self._flow, self._comm, self._order, self._crossing_rate = flow, flow.comm, scheme.order, scheme.crossing_rate
         self._past, self._now, self.state, self._dt = run.states, run.states[0], run.step_size, dt
-        self._cfl = scheme.cfl if cfl is None else positive("cfl", cfl)
+        self._cfl, self._scheme = scheme.cfl if cfl is None else positive("cfl", cfl), scheme
 
     def nominal(self, remaining: float = math.inf) -> float:
         """The step that is aimed at."""
@@ -98,12 +98,17 @@ class GivenSteps:
         if not math.isfinite(speed) or (state.slowest_rate and self._crossing_rate(u) > 1e4 * state.slowest_rate):
             raise self.blow_up(state.taken)
         surprise = largest_size(self._comm, u - predicted) / speed
-        if surprise < 0.1 or not state.calm_speed or self._crossing_rate(self._now.u) * state.taken < self._cfl:
+        is_safe = surprise < 0.1 or not state.calm_speed or self._scheme.implicit
+        if is_safe or self._crossing_rate(self._now.u) * state.taken < self._cfl:
             return state._replace(calm_speed=speed)
         reference = max(state.calm_speed, largest_size(self._comm, self._flow.conditions.values()))
         if speed > 3 * reference and surprise > 0.3:
             raise self.blow_up(state.taken)
         return state
+
+    def shorten(self, dt: float) -> bool:
+        """Whether a step that could not be solved may be tried again, with `state` set for a shorter one."""
+        return False
 
     def blow_up(self, dt: float) -> SolverError:
         return SolverError(
@@ -121,11 +126,17 @@ class AutomaticSteps(GivenSteps):
     def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt_max: Any) -> None:
         super().__init__(flow, scheme, run, cfl, None)
         self._least_viscosity, greatest = _viscosity_range(flow, run.first_speed)
-        self._scheme = scheme
         # A given CFL number is kept to. Substeps and Euler's steps have limits of their own.
         is_credited = cfl is None and scheme.order > 1 and not scheme.lumped and not isinstance(flow.nu, Fluid)
-        self._credited_viscosity = self._least_viscosity * is_credited
+        self._credited_viscosity, self._is_unlimited = (
+            self._least_viscosity * is_credited,
+            scheme.implicit and cfl is None,
+        )
         self._ceiling = 0.01 * flow.width**2 / greatest if dt_max is None else positive("dt_max", dt_max)
+
+    def shorten(self, dt: float) -> bool:
+        self.state = self.state._replace(nominal=0.0, limit=dt / 4, longest=self.state.longest or dt)
+        return True
 
     def _stable(self, rate: float) -> float:
         return min(self._cfl / rate, self._ceiling) if rate else self._ceiling
@@ -177,6 +188,7 @@ class AutomaticSteps(GivenSteps):
         if self._order > 1 and state.age % 4 and error < 1e-4 * size and state.limit > 1.02 * state.nominal:
             return state
         rate, damped_rate = self._crossing_rate.with_viscosity(u, self._credited_viscosity)
+        damped_rate *= not self._is_unlimited
         if not math.isfinite(rate):
             return state._replace(limit=state.taken / 10)
         if rate == 0 or size < self._roundoff_speed(state.taken):

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from ..support.parallel import top_speed
+from .implicit import settle
 from .nonlinear import iterate
 from .operator import StepMatrix, StepOperator
 from .state import LinearisationPoint, RunState, Stage, State
@@ -54,7 +55,8 @@ class Minimiser:
         p = np.zeros_like(self.rows.weights) if stage.p is None else stage.p
         state = self.matrix.minimum(stage.t, known, gradient, values, p, stage.share)
         if self.operator.nonlinear and stage.rate is not None:
-            state = iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
+            go_on = settle if self.operator.instant.implicit else iterate
+            state = go_on(self.operator, self.matrix, self.linearise, stage, gradient, state)
         return self.operator.with_outlets(state)
 
     def is_feasible(self, state: State) -> bool:

@@ -29,7 +29,7 @@ class StepMatrix:
     def __init__(self, linear: LinearSolver, rows: Rows, matrix: PETSc.Mat, dense: LowRank | None) -> None:
         self._dense, self.minimise = dense, (dense or linear).minimise
         self.linear, self.rows, self.matrix, self._conditions = linear, rows, matrix, linear.kkt.flow.conditions
-        self._at_boundary, self._from_boundary = boundary_products(matrix, self._conditions.dofs)
+        self._at_boundary, self._from_boundary = boundary_products(matrix, self._conditions.dofs, linear.kkt.symmetric)
 
     @cached_property
     def _product(self) -> Product:
@@ -77,7 +77,7 @@ class StepOperator:
     def __init__(self, system: System, lumped: bool) -> None:
         self.system, self.flow = system, (flow := system.flow)
         self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped, reduced=True)
-        self._instants = self.instant, replace(self.instant, backflow=True)
+        self._instants: tuple[Instant, ...] = self.instant, replace(self.instant, backflow=True)
         self._trial = trial = fd.Function(flow.space)
         noted = system.statistics.noted
         self._residuals = cache(lambda instant: noted("residual", Assembly(flow.residual(instant))))
@@ -152,11 +152,14 @@ class StepOperator:
     @derived
     def _factored(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
         self.flow.viscosity_range()
+        self.system.statistics.factorisations += 1
+        return self._set_matrix(linear, rows, coefficients)
+
+    def _set_matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
         if linear.takes_operator():
             matrix = VelocityOperator(self._kernels, partial(self._coefficients.lent, coefficients)).matrix()
         else:
             matrix = self._assemble_matrix()
         linear.kkt.lumped = self.instant.lumped
         linear.set_matrix(rows, matrix, self._sigma)
-        self.system.statistics.factorisations += 1
         return matrix

@@ -21,8 +21,8 @@ class BDF:
     #: Whether the mass matrix is lumped.
     lumped = False
 
-    def __init__(self, flow: Formulation, order: int, sharp: bool = False) -> None:
-        self.order, self.sharp, self.resolution = order, sharp, Resolution(flow.space)
+    def __init__(self, flow: Formulation, order: int, sharp: bool = False, implicit: bool = False) -> None:
+        self.order, self.sharp, self.implicit, self.resolution = order, sharp, implicit, Resolution(flow.space)
         #: The default CFL number. The paper's 0.25 is for Q2; orders 2 and 3 are stable up to a frequency of 0.63.
         self.cfl = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(flow.degree)
         self.crossing_rate = CrossingRate(flow, by_cell=order > 1, inlet_weight=1)

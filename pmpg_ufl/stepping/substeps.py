@@ -4,16 +4,55 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
+from scipy.linalg.blas import daxpy
 
+from ..algebra.statistics import Statistics
+from ..forms import terms
 from ..forms.formulation import Formulation
+from ..kernels.assembly import Assembly
 from ..support.errors import InputError
-from .advection import Advection
+from ..support.internals import writer
 from .cfl import CrossingRate, fastest_wave, substep_cfl
 from .minimiser import Minimises
 from .schemes import BDF, Step, pressure_guess
 from .state import LinearCombination, Stage, State
 from .weights import combine
+
+
+class Advection:
+    """Runge–Kutta steps of w_t + c·∇w = 0, with a lumped mass.
+
+    No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
+    """
+
+    def __init__(self, flow: Formulation) -> None:
+        advected, wind = fd.Function(flow.space), fd.Function(flow.space)
+        self._set_advected, self.set_wind = writer(advected), writer(wind)
+        # The nodal rule is cheaper, but its aliasing spoils the accuracy that a higher degree is chosen for.
+        rule = flow.nodal_dx if flow.degree == 2 else flow.dx
+        self.assembly = Assembly(fd.dot(terms.convection(advected, wind), fd.TestFunction(flow.space)) * rule)
+        self._inverse_mass = -1 / flow.node_masses(flow.nodal_dx)
+
+    def slope(self, w: np.ndarray) -> np.ndarray:
+        """−c·∇w with the wind that was set last. The next call overwrites it."""
+        self._set_advected(w)
+        slope = self.assembly()
+        return np.multiply(slope, self._inverse_mass, slope)
+
+    def step(self, w: np.ndarray, t: float, h: float, wind: Callable[[float], np.ndarray]) -> None:
+        """One classical step, in place. The wind at `t` must be set, and that at its end is left."""
+        start, trial, total = w.copy(), w, w.reshape(-1)
+        for stage, (ahead, weight) in enumerate(((h / 2, h / 6), (h / 2, h / 3), (h, h / 3), (0.0, h / 6))):
+            if stage % 2:
+                self.set_wind(wind(t + (h if stage == 3 else h / 2)))
+            trial = self.slope(trial)
+            if total.size:
+                daxpy(trial.reshape(-1), total, total.size, weight)
+            if ahead:
+                trial *= ahead
+                trial += start
 
 
 class Substeps(BDF):
@@ -24,7 +63,7 @@ class Substeps(BDF):
 
     lumped = True
 
-    def __init__(self, flow: Formulation, order: int) -> None:
+    def __init__(self, flow: Formulation, order: int, statistics: Statistics) -> None:
         if order == 1:
             raise InputError("substep=True needs order 2 or 3.")
         if flow.motion is not None:
@@ -36,7 +75,7 @@ class Substeps(BDF):
         # Above Q2, two substeps a step are unstable on skewed cells.
         substeps = 4 if flow.degree == 2 else 1
         super().__init__(flow, order)
-        self._flow, self.cfl = flow, substeps * substep_cfl(flow.degree)
+        self._flow, self._statistics, self.cfl = flow, statistics, substeps * substep_cfl(flow.degree)
         # Substeps extrapolate the fluid that enters, which is stable for one substep's length only. At an open boundary
         # it is damped once a step, which needs a step of ordinary length.
         ordinary = 0.63 / fastest_wave(flow.degree, lumped=True)
@@ -44,7 +83,9 @@ class Substeps(BDF):
 
     @cached_property
     def advection(self) -> Advection:
-        return Advection(self._flow)
+        advection = Advection(self._flow)
+        self._statistics.noted("substeps", advection.assembly)
+        return advection
 
     def _advect(
         self, w: np.ndarray, begin: float, end: float, wind: Callable[[float], np.ndarray], rate: float

@@ -16,6 +16,10 @@ class SolverError(ConvergenceError):
     """A solve failed; the velocity holds the last good state."""
 
 
+class LinearFailure(SolverError):
+    """A Krylov method has given up."""
+
+
 def finite(name: str, value: Any) -> float:
     """The present value of a number, a `Constant`, or UFL that is the same everywhere, as a finite float."""
     if type(value) is float and math.isfinite(value):

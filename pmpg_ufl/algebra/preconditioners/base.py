@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from petsctools import OptionsManager
 
 from ...rows.divergence import Rows
+from ...support.cholesky import factorisation
 from ...support.derived import derived
 from ...support.parallel import largest
 from .patch import ThinPatch
@@ -34,10 +36,12 @@ class Preconditioner:
         pc.setFailedReason(inner.getFailedReason())
         return inner.apply
 
-    def fresh_inverse(self, pc: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
-        """The same for a matrix that may have another pattern than the last."""
+    def factor(self, pc: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+        """The same with a new PC, which is a factorisation unless the options say otherwise."""
         self.inner.pop(prefix, None)
-        return self.inverse(pc, prefix, matrix)
+        defaults = factorisation(matrix.isSymmetricKnown()[1], matrix.comm.size == 1)
+        with OptionsManager(defaults, (pc.getOptionsPrefix() or "") + prefix).inserted_options():
+            return self.inverse(pc, prefix, matrix)
 
     @derived
     def thin_patch(self, system: Callable[[], Any], rows: Rows) -> ThinPatch | None:

@@ -68,12 +68,14 @@ class LumpedMass(Preconditioner):
             for prefix, restriction, matrix, weight in self._mixed_problems(system, rows, weights):
                 self._correct(pc, prefix, restriction, restriction, matrix, weight * (0.45 if kkt.sigma else 1))
         if self._patch is not None:
-            self._on_patch = self._patch.schur_solve(kkt.assembled(), partial(self.fresh_inverse, pc, "thin_"))
+            self._on_patch = self._patch.schur_solve(kkt.assembled(), partial(self.factor, pc, "thin_"))
             self._corner = kkt.nest.getNestSubMatrix(1, 1)
-        if kkt.sigma:
+        if space is not None and kkt.convection:
+            carried = _carried(kkt, space)
+            carried.shift(kkt.sigma)
+            self._correct(pc, "lumped_", carried.matMult(smooth), smooth, L, kkt.node_mass / kkt.stiffness)
+        elif kkt.sigma:
             self._correct(pc, "lumped_", smooth, smooth, L, inertia)
-        elif space is not None and kkt.convection:
-            self._correct(pc, "lumped_", _carried(kkt, space).matMult(smooth), smooth, L, kkt.node_mass / kkt.stiffness)
 
     @derived
     def _viscosity(self, flow: Formulation, space: Any) -> Callable[[], np.ndarray]:

@@ -52,7 +52,7 @@ class Diffusion(Preconditioner):
 
     def _follow_by_patch(self, pc: PETSc.PC, kkt: KKTSystem, patch: ThinPatch) -> None:
         """Remove what the solve leaves in the thin cells."""
-        on_patch = patch.velocity_solve(kkt.assembled().A, partial(self.fresh_inverse, pc, "thin_"))
+        on_patch = patch.velocity_solve(kkt.assembled().A, partial(self.factor, pc, "thin_"))
         first, product, sizes = self._solve, Product(kkt.A), kkt.momentum_sizes
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -93,22 +93,25 @@ class Diffusion(Preconditioner):
 
 
 class Transport(Diffusion):
-    """For a steady Jacobian: multigrid on a matrix that it can smooth, with the wind frozen and diffusion along it."""
+    """For a Jacobian: multigrid on a matrix that it can smooth, with the wind frozen and diffusion along it."""
 
     def setUp(self, pc: PETSc.PC) -> None:
         A = pc.getOperators()[1]
         kkt: KKTSystem = A.getAttr("system")()
         if not self.inner:
-            flow, self._weight = kkt.flow, fd.Constant(0.0)
+            flow, self._weight, self._sigma = kkt.flow, fd.Constant(0.0), fd.Constant(0.0)
             v, w, wind = fd.TrialFunction(flow.space), fd.TestFunction(flow.space), self._weight * flow.u
             # The frequency of convection, and that of diffusion, between neighbouring nodes.
             inverse = ufl.JacobianInverse(flow.mesh) * flow.degree
             crossing = fd.sqrt(fd.dot(inverse * wind, inverse * wind) + 1e-60)
-            delay = 0.4 / (crossing + 4 * flow.viscosity * fd.inner(inverse, inverse) / flow.dim)
+            delay = 0.4 / (self._sigma + crossing + 4 * flow.viscosity * fd.inner(inverse, inverse) / flow.dim)
             form = fd.inner(terms.convection(v, wind), w + delay * terms.convection(w, wind)) * flow.dx
             form += flow.stiffness()
+            if kkt.sigma:
+                form += self._sigma * fd.inner(v, w) * flow.dx
             self._assemble = velocity_matrix(flow, form)
         self._weight.assign(kkt.convection)
+        self._sigma.assign(kkt.sigma)
         matrix = kkt.constrained(self._assemble(), prune=False)
         A.setAttr("transport", matrix)
         self.inner.clear()

@@ -1,0 +1,96 @@
+"""Steps with no CFL limit: every term is taken at the new velocity, by Newton's method with a kept matrix."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from ..algebra.linear import LinearSolver
+from ..algebra.system import System
+from ..forms.formulation import Instant
+from ..rows.divergence import Rows
+from ..support.derived import Inputs, Snapshot
+from ..support.errors import SolverError
+from ..support.internals import kept_matrix
+from ..support.parallel import largest_size
+from .nonlinear import OUTDATED
+from .operator import StepMatrix, StepOperator
+from .state import LinearisationPoint, Stage, State
+
+#: The error that a step may keep, as a share of its distance from the prediction.
+TOLERANCE = 0.01
+MAX_ITERATIONS = 30
+
+
+class Unsettled(SolverError):
+    """Newton's method has not found the step's velocity."""
+
+
+class ImplicitOperator(StepOperator):
+    """The functional's gradient at v = u, as a function of u. Its derivative is not symmetric."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system, lumped=False)
+        self._instants = tuple(replace(instant, implicit=True) for instant in self._instants)
+        self.instant, self.nonlinear = self._instants[0], True
+        self._point = point = fd.Function((flow := self.flow).space)
+
+        @cache
+        def jacobian(instant: Instant) -> tuple[Inputs, Callable[[], PETSc.Mat]]:
+            residual = flow.residual(instant)
+            form = fd.derivative(residual, flow.u) + instant.sigma * fd.derivative(residual, instant.rate)
+            form = fd.replace(expand_derivatives(form), {flow.u: point})
+            return Inputs(flow.comm, form), kept_matrix(form)
+
+        self._jacobian = jacobian
+
+    def set_stage(self, stage: Stage) -> None:
+        super().set_stage(stage)
+        self._stage, self._coefficients = stage, self._jacobian(self.instant)[0]
+
+    def _set_matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
+        matrix = self._jacobian(self.instant)[1]()
+        # The preconditioners read the wind from `u`.
+        linear.set_matrix(rows, matrix, self._sigma, convection=float(self.flow.convection is not None))
+        return matrix
+
+    def gradient_at(self, v: np.ndarray) -> np.ndarray:
+        stage = self._stage
+        assert stage.rate is not None
+        self.flow.set_velocity(v)
+        self._set_rate(stage.rate.u + self._sigma * (v - stage.known.u))
+        self._load_outlets(v)
+        return self.gradient().copy()
+
+
+def settle(
+    operator: StepOperator,
+    matrix: StepMatrix,
+    linearise: Callable[[LinearisationPoint], StepMatrix],
+    stage: Stage,
+    gradient: np.ndarray,
+    first: State,
+) -> State:
+    """Go on from the `first` solve. Changes count by their largest entry, so that tiny cells converge too."""
+    comm, known, u, p = operator.flow.comm, stage.known.u, first.u.copy(), np.array(first.p)
+    last, roundoff = largest_size(comm, u - known), 1e-13 * largest_size(comm, u)
+    for _ in range(MAX_ITERATIONS):
+        if not math.isfinite(last):
+            break
+        before, gradient = u.copy(), operator.gradient_at(u)
+        matrix.minimise(gradient, u, p, stage.share)
+        change = largest_size(comm, u - before)
+        if change <= roundoff or change * min(2 * change / last, 1) <= TOLERANCE * largest_size(comm, u - known):
+            at_boundary = (gradient.ravel() + matrix.times(u - before)).take(operator.flow.conditions.dofs)
+            return matrix.state(stage.t, u, p, at_boundary)
+        if change > last:
+            u[:] = before
+        if change > OUTDATED * last:
+            matrix = linearise(LinearisationPoint(u.copy(), stage.sigma))
+        last = change
+    raise Unsettled(f"An implicit step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, or dt=None.")
