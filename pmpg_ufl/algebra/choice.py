@@ -61,7 +61,7 @@ def memory(comm: MPI.Intracomm, root: Path = Path("/")) -> float:
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = min(machine / neighbours.size, _process_limit(root))
     neighbours.Free()
-    return comm.size * smallest(comm, np.array(share))
+    return comm.size * smallest(comm, np.array(share, float))
 
 
 class Choice:

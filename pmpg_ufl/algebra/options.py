@@ -53,9 +53,9 @@ class Options:
         return self._preset == "fieldsplit" and self._is_open and self.parameters == self._base | self._chosen
 
     def method(self, flow: Formulation) -> Method:
-        last = latest(self._method)
-        default = self.choice.preset if last is None or self.may_switch else last.preset
-        parameters = self._parameters(flow.constraint.pointwise, default)
+        if latest(self._parameters) is None or self.may_switch:
+            self._default = self.choice.preset
+        parameters = self._parameters(flow.constraint.pointwise, self._default)
         return self._method(*parameters, *parameters.values())
 
     @derived

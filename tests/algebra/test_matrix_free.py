@@ -23,7 +23,7 @@ def test_the_fieldsplit_holds_no_entries_and_kkt_has_those_of_the_last_step():
 
 
 @pytest.mark.parametrize(
-    "options", [{"mat_type": "nest"}, {"fieldsplit_0_pc_type": "lu"}, {"fieldsplit_1_pc_type": "gamg"}], ids=str
+    "options", [{"mat_type": "nest"}, {"fieldsplit_0_pc_type": "lu"}, {"fieldsplit_1_pc_type": "lu"}], ids=str
 )
 def test_options_that_need_entries_get_them(options):
     solver = stepped(flows.cavity(4), {"preset": "fieldsplit"} | options)

@@ -4,6 +4,7 @@ import firedrake as fd
 import flows
 import numpy as np
 import pytest
+from stepping.test_implicit import error_after
 
 import pmpg_ufl as pm
 from pmpg_ufl.meshes.resolution import Resolution
@@ -51,7 +52,7 @@ def test_a_tolerance_that_was_given_holds_at_every_step(options):
 
 def stiff_outlet():
     (V, u), t = flows.velocity(flows.square(24)), fd.Constant(0.0)
-    push = pm.Pressure(1, 1e5 * fd.sin(20 * t) ** 2)
+    push = pm.Pressure(1e5 * fd.sin(20 * t) ** 2, 1)
     return pm.FlowProblem(u, 0.1, [push, fd.DirichletBC(V, 0, (3, 4)), pm.Windkessel(2, 1e6)], t=t)
 
 
@@ -95,15 +96,21 @@ def test_the_resolution_tells_the_error_of_interpolation(degree):
     assert 0.4 < lacking / error < 2.5 and spread == pytest.approx(0.5**0.5)
 
 
-def test_viscosity_lengthens_the_steps_and_the_error_still_falls_with_the_mesh():
-    errors, gains = [], []
+def test_viscosity_lengthens_the_steps_in_a_few_small_cells():
+    (error, solver), (least, limited) = (
+        error_after(None, {"pinch": 0.95, "nu": 0.1}, cfl=cfl) for cfl in (None, 0.149)
+    )
+    assert solver.statistics.steps < limited.statistics.steps / 4 and solver.statistics.rejected_steps == 0
+    assert error < 1.2 * least
+
+
+def test_the_error_still_falls_with_the_mesh_where_viscosity_would_allow_any_step():
+    errors = []
     for n in 16, 32:
-        (problem, exact), limited = vortices(n, nu=1.0), run(vortices(n, nu=1.0)[0], 1.0, None, None, None, cfl=0.149)
-        solver = run(problem, 1.0, None, parameters=None)
+        problem, exact = vortices(n, nu=1.0)
+        run(problem, 1.0, None, parameters=None)
         errors.append(flows.error(problem.u, exact))
-        gains.append(limited.statistics.steps / solver.statistics.steps)
-        assert errors[-1] < 2 * flows.error(limited.problem.u, exact)
-    assert gains[1] > 1.3 and flows.slope([2, 1], errors) > 2.7
+    assert flows.slope([2, 1], errors) > 2.7
 
 
 def test_default_automatic_steps_gain_an_order_unless_the_order_is_given():

@@ -26,7 +26,7 @@ def thin_cells(mesh: fd.MeshGeometry) -> np.ndarray | None:
     ratios, comm = aspect_ratios(mesh).max(axis=1), mesh.comm
     stretched, count = total(comm, np.array([(ratios > 2.2).sum(), len(ratios)]))
     is_layer = stretched > count ** (1 - 1 / mesh.geometric_dimension) / 2 or largest(comm, ratios) > 8
-    return ratios > 1.8 if is_layer else None
+    return ratios > 1.5 if is_layer else None
 
 
 class ThinPatch:
