@@ -6,14 +6,12 @@ Two processes take turns at short batches of steps, so that a slow spell of the 
 import os
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 from subprocess import PIPE
 
 import numpy as np
+from measure import RELEASE, ROOT, package_at
 
-ROOT = Path(__file__).resolve().parents[1]
 #: The cell size of the DFG channel, and the steps in a batch.
 MESHES = ((0.065, 40), (0.0078, 4))
 ROUNDS = 100
@@ -70,10 +68,5 @@ if __name__ == "__main__":
     else:
         # On one core, since two may differ in speed.
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        with tempfile.TemporaryDirectory() as folder:
-            commit = sys.argv[1] if len(sys.argv) > 1 else "38a4f5a"
-            archive = subprocess.run(
-                ["git", "-C", ROOT, "archive", commit, "pmpg_ufl"], capture_output=True, check=True
-            )
-            subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+        with package_at(sys.argv[1] if len(sys.argv) > 1 else RELEASE) as folder:
             compare(folder)

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 import peers
 from dfg import inflow
-from measure import medians, megabytes, read_bandwidth
+from measure import medians, megabytes, peak_arithmetic, read_bandwidth
 
 import pmpg_ufl as pm
 
@@ -109,49 +109,38 @@ def steady(ours: int, theirs: int) -> dict[str, Any]:
     return figures
 
 
-def fieldsplit(n: int) -> dict[str, Any]:
-    """The cavity at Re = 1000 and the paper's CFL step. The loose divergence bound leaves one Krylov solve a step."""
-    _cavity(2, 1e-3)
-    before, problem = megabytes(), _cavity(n, 1e-3)
-    solver = pm.TimeStepper(problem, 0.25 / n, 1, "fieldsplit", divergence_tolerance=1e-2)
-    counts = []
-
-    def advance() -> None:
-        solver.advance()
-        counts.append(solver.ksp.its)
-
-    advance()
-    seconds = max(problem.mesh.comm.allgather(medians({"": advance}, 7)[""]))
-    return {
-        "seconds": seconds,
-        "iterations": max(counts),
-        "unknowns": solver.unknowns,
-        "megabytes": megabytes("VmHWM") - before,
-    }
-
-
-def cube(n: int, way: str) -> dict[str, Any]:
-    """The same in the lid-driven cube: our way, or Taylor–Hood with this preconditioner for its velocity."""
+def _cube(n: int) -> pm.FlowProblem:
     V = fd.VectorFunctionSpace(fd.UnitCubeMesh(n, n, n, hexahedral=True), "Q", 2)
-    problem = pm.FlowProblem(
-        fd.Function(V), 1e-3, [fd.DirichletBC(V, (1, 0, 0), 4), fd.DirichletBC(V, 0, (1, 2, 3, 5, 6))]
-    )
-    figures, counts = {}, []
-    if way == "ours":
-        solver = pm.TimeStepper(problem, 0.25 / n, 1, "fieldsplit", divergence_tolerance=1e-2)
-        figures["unknowns"] = solver.unknowns
+    bcs = [fd.DirichletBC(V, (1, 0, 0), 4), fd.DirichletBC(V, 0, (1, 2, 3, 5, 6))]
+    return pm.FlowProblem(fd.Function(V), 1e-3, bcs)
 
-        def advance() -> int:
-            solver.advance()
-            return solver.ksp.its
-    else:
-        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-        advance = peers.taylor_hood_fieldsplit(
-            problem, 0.25 / n, {"pc_type": way} | ({"mg_levels": smoother} if way == "gamg" else {})
-        )
-    advance()
-    seconds = medians({"": lambda: counts.append(advance())}, 2)[""]
-    return figures | {"seconds": seconds, "iterations": max(counts), "megabytes": megabytes("VmHWM")}
+
+def in_run(dim: int, n: int, steps: int, preset: str | None = None) -> dict[str, Any]:
+    """A step of the lid-driven square or cube at Re = 1000, as the mean over a run's second half but for its last."""
+    problem, marks = _cavity(n, 1e-3) if dim == 2 else _cube(n), []
+    solver = pm.TimeStepper(problem, 0.1 / n, solver_parameters=preset)
+    solver.run(
+        0.1 / n * steps, lambda _: marks.append((time.perf_counter(), solver.statistics.linear_iterations)), False
+    )
+    seconds, iterations = np.diff(marks[steps // 2 : -1], axis=0).mean(axis=0)
+    figures = {"seconds": seconds, "iterations": iterations, "megabytes": megabytes("VmHWM")}
+    return figures | {"unknowns": solver.unknowns, "energy": fd.assemble(problem.u**2 * fd.dx) / 2}
+
+
+def operator(n: int) -> dict[str, Any]:
+    """The velocity block of a step on hexahedra: its kernel, and the plain one."""
+    from pmpg_ufl.kernels.assembly import Action
+    from pmpg_ufl.support.internals import kept_assembly, parallel_loops
+
+    u = (problem := _cube(n)).u
+    v, w = fd.TrialFunction(problem.space), fd.TestFunction(problem.space)
+    form = (fd.Constant(1.0) * fd.inner(v, w) + problem.nu * fd.inner(fd.grad(v), fd.grad(w))) * problem.dx
+    times = medians({"seconds": Action(form).of_input, "plain": kept_assembly(fd.action(form, u))}, 21)
+    kernel = parallel_loops(fd.action(form, u), diagonal=False)[1][0][1].local_kernel
+    # The vector is read, the result zeroed, read and written, and the coordinates and both maps are read.
+    moved = 4 * u.dat.data_ro.nbytes + problem.mesh.coordinates.dat.data_ro.nbytes + 4 * 35 * n**3
+    work = {"unknowns": problem.space.dim(), "flops": kernel.num_flops * n**3, "bytes": moved}
+    return times | work | {"peak": peak_arithmetic(), "bandwidth": read_bandwidth()}
 
 
 def memory() -> dict[str, Any]:

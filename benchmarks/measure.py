@@ -4,13 +4,16 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "38a4f5a"
 # Taken before MPI starts, so that a child does not join this process's job.
 ENVIRONMENT = dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -25,6 +28,20 @@ def process(script: str, *arguments: Any, ranks: int = 1, **environment: str) ->
     if done.returncode:
         raise RuntimeError(f"{script} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - start}
+
+
+def fastest(repeats: int, script: str, *arguments: Any, **options: Any) -> dict[str, Any]:
+    """The `process` with the least `seconds`. The first may have to compile, and the machine has slow spells."""
+    return min((process(script, *arguments, **options) for _ in range(repeats)), key=lambda result: result["seconds"])
+
+
+@contextmanager
+def package_at(commit: str) -> Iterator[str]:
+    """A folder for `PYTHONPATH`, with the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "pmpg_ufl"], capture_output=True, check=True)
+        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+        yield folder
 
 
 def medians(calls: dict[str, Callable[[], Any]], repeats: int, batch: int = 1) -> dict[str, float]:
@@ -43,6 +60,12 @@ def megabytes(kind: str = "VmRSS") -> float:
     """This process's resident memory now, or at its peak for "VmHWM"."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(kind))
     return int(line.split()[1]) * 1024 / 1e6
+
+
+def peak_arithmetic() -> float:
+    """Floating-point operations a second that one core reaches in a product of large matrices."""
+    matrix = np.ones((1500, 1500))
+    return 2 * len(matrix) ** 3 / medians({"": lambda: matrix @ matrix}, 7)[""]
 
 
 def read_bandwidth() -> float:

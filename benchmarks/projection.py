@@ -1,7 +1,7 @@
 """What Firedrake and FEniCS users run on large flows: incremental pressure correction on Q2/Q1, with kept matrices.
 
-It is BDF2 with extrapolated convection, for closed or periodic domains with steady data. One scalar matrix serves all
-components, and every solve starts from an extrapolated guess.
+It is BDF3 with extrapolated convection, which costs no more than BDF2. One scalar matrix serves all components, and
+every solve starts from an extrapolated guess.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ def projection_step(
     V = u.function_space()
     S, Q = (fd.FunctionSpace(V.mesh(), "Q", degree) for degree in (2, 1))
     a, b, r, q, v = fd.TrialFunction(S), fd.TestFunction(S), fd.TrialFunction(Q), fd.TestFunction(Q), fd.TestFunction(V)
-    sigma, viscosity, dx = 1.5 / dt, fd.Constant(nu), fd.dx(degree=5)
+    sigma, viscosity, dx = 11 / 6 / dt, fd.Constant(nu), fd.dx(degree=5)
     guess, rate, p = fd.Function(V), fd.Function(V), fd.Function(Q).interpolate(pressure)
     helmholtz = fd.assemble((fd.Constant(sigma) * a * b + viscosity * fd.dot(fd.grad(a), fd.grad(b))) * dx).petscmat
     laplacian = fd.assemble(fd.dot(fd.grad(r), fd.grad(q)) * fd.dx(degree=3)).petscmat
@@ -49,7 +49,7 @@ def projection_step(
     def step() -> None:
         new = 3 * past[0] - 3 * past[1] + past[2]
         guess.dat.data_wo[:] = new
-        rate.dat.data_wo[:] = (1.5 * new - 2 * past[0] + 0.5 * past[1]) / dt
+        rate.dat.data_wo[:] = (11 * new - 18 * past[0] + 9 * past[1] - 2 * past[2]) / (6 * dt)
         imbalance = assembler.assemble(tensor=residual).dat.data_ro
         for axis in range(V.value_size):
             y.array_w[:] = imbalance[:, axis]

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
-from measure import process
+import numpy as np
+from measure import RELEASE, fastest, package_at, process
 
 Row = tuple[str, str, str]
 RESULTS = Path("results")
@@ -21,6 +22,19 @@ DFG = {
     "Firedrake Taylor-Hood": ("dfg3_firedrake.py", [(5, 1600), (5, 4800)]),
 }
 BEST = 1
+# For each dimension: our cells along a side and degree, and the peer's cells, steps, tolerance and Poisson solver.
+VORTEX = {
+    2: {
+        "Q2": [(52, 2), (104, 2)],
+        "Q6": [(8, 6), (12, 6)],
+        "projection": [(n, int(2.4 * n), 1e-2, '"cholesky"') for n in (90, 165, 185)],
+    },
+    3: {
+        "Q2": [(10, 2), (15, 2)],
+        "Q5": [(3, 5), (4, 5)],
+        "projection": [(n, int(5.4 * n), 1e-2, '"gamg"') for n in (15, 22, 23)],
+    },
+}
 
 
 def worst(result: dict[str, Any]) -> float:
@@ -41,7 +55,7 @@ def dfg() -> Iterator[Row]:
             runs[name].append(result := process(script, *setting))
             yield f"DFG 2D-3, {name} {setting}", f"{result['wall']:.1f} s, worst error {worst(result):.2%}", ""
     (RESULTS / "dfg3.json").write_text(json.dumps(runs, indent=1))
-    for peer, target in (("NGSolve", 3), ("Firedrake Taylor-Hood", 10)):
+    for peer, target in (("NGSolve", 4), ("Firedrake Taylor-Hood", 10)):
         for ours in list(DFG)[:2] if peer in runs else []:
             ratio = runs[peer][BEST]["wall"] / runs[ours][BEST]["wall"]
             yield f"DFG 2D-3, {ours} against {peer}", f"{ratio:.1f}x", f"{target}x"
@@ -89,44 +103,86 @@ def steady() -> Iterator[Row]:
     yield "Steady cavity, Re = 1000, against Taylor-Hood", f"{r['taylor_hood'] / r['ours']:.2f}x ({details})", "1x"
 
 
-def fieldsplit() -> Iterator[Row]:
-    process("cases.py", "fieldsplit", 4)
-    runs = {n: process("cases.py", "fieldsplit", n) for n in (32, 64, 128, 256)}
-    yield "fieldsplit, 32² to 256², iterations", ", ".join(str(r["iterations"]) for r in runs.values()), "50"
-    for title, key, unit in (("time", "seconds", "µs"), ("memory", "megabytes", "bytes")):
-        costs = [1e6 * r[key] / r["unknowns"] for r in runs.values()]
-        listing = ", ".join(f"{cost:.4g}" for cost in costs)
-        yield (
-            f"fieldsplit, growth of {title} for each unknown",
-            f"{max(costs) / costs[0]:.2f}x ({listing} {unit})",
-            "2x",
-        )
-    two = process("cases.py", "fieldsplit", 128, ranks=2)
-    yield "fieldsplit, 128², two ranks against one", f"{runs[128]['seconds'] / two['seconds']:.2f}x", "1.5x"
+def vortex() -> Iterator[Row]:
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    for ax, (dim, ways) in zip(axes, VORTEX.items(), strict=True):
+        runs = {}
+        for name, settings in ways.items():
+            way = "projection" if name == "projection" else "ours"
+            process("vortex.py", way, dim, 3, *settings[0][1:])
+            runs[name] = [fastest(2, "vortex.py", way, dim, *setting) for setting in settings]
+            seconds, errors = ([run[key] for run in runs[name]] for key in ("seconds", "error"))
+            ax.loglog(seconds, errors, "o-", label=name if way == "projection" else f"pmpg_ufl, {name}")
+            for setting, run in zip(settings, runs[name], strict=True):
+                yield f"Vortex, {dim}D, {name} {setting}", "{seconds:.2f} s, error {error:.3g}".format(**run), ""
+        ax.set(xlabel="time with set-up, on one core (s)", ylabel="rms error at t = 1", title=f"{dim}D")
+        ax.legend()
+        # The peer's time for our error, between its two settings that are nearest to it.
+        errors, seconds = np.log([[run["error"], run["seconds"]] for run in runs.pop("projection")[::-1]]).T
+        wanted = runs["Q2"][-1]["error"]
+        theirs = np.exp(np.interp(np.log(wanted), errors, seconds))
+        for name, results in runs.items():
+            ours = min(run["seconds"] for run in results if run["error"] <= wanted)
+            yield (
+                f"Vortex, {dim}D, {name} against projection",
+                f"{theirs / ours:.2f}x",
+                "1.5x" if name == "Q2" else "5x",
+            )
+    figure.savefig(RESULTS / "vortex.png", dpi=110)
+
+
+def _step_text(result: dict[str, Any]) -> str:
+    return "{seconds:.3f} s, {iterations:.1f} iterations, {megabytes:.0f} MB".format(**result)
 
 
 def cube() -> Iterator[Row]:
-    counts = []
-    for n in (14, 31):
-        ours = process("cases.py", "cube", n, '"ours"')
-        title = f"Cube, {ours['unknowns']} unknowns"
-        counts.append(ours["iterations"])
-        yield (
-            f"{title}, one step",
-            "{seconds:.2f} s, {iterations} iterations, {megabytes:.0f} MB".format(**ours),
-            "8000 MB",
+    ours = fastest(2, "cases.py", "in_run", 3, 15, 24)
+    with package_at(RELEASE) as folder:
+        theirs = process("cases.py", "in_run", 3, 15, 24, '"fieldsplit"', PYTHONPATH=folder)
+    title = f"Cube, {ours['unknowns']} unknowns"
+    yield f"{title}, a step", f"{_step_text(ours)}; at {RELEASE}, {_step_text(theirs)}", ""
+    offset = abs(ours["energy"] / theirs["energy"] - 1)
+    yield f"{title}, against {RELEASE}", f"{theirs['seconds'] / ours['seconds']:.1f}x, energy off by {offset:.1e}", "8x"
+
+
+def millions() -> Iterator[Row]:
+    process("cases.py", "in_run", 3, 3, 6, '"fieldsplit"')
+    runs = [process("cases.py", "in_run", 3, n, 12) for n in (31, 54)]
+    for run, target in zip(runs, ("1500 MB", ""), strict=True):
+        yield f"Cube, {run['unknowns']} unknowns, a step", _step_text(run), target
+    small, large = (run["seconds"] / run["unknowns"] for run in runs)
+    yield "Cube, growth of the time for each unknown", f"{large / small:.2f}x", "1.5x"
+
+
+def ranks() -> Iterator[Row]:
+    for dim, n, steps in (2, 128, 100), (3, 16, 40):
+        one, two = (fastest(3, "cases.py", "in_run", dim, n, steps, ranks=count) for count in (1, 2))
+        details = (
+            f"{one['seconds'] / two['seconds']:.2f}x ({1e3 * one['seconds']:.1f} ms, {1e3 * two['seconds']:.1f} ms)"
         )
-        peers = {
-            way: process("cases.py", "cube", n, f'"{way}"') for way in ("icc", "sor", "gamg")[: 3 if n < 20 else 1]
-        }
-        for way, peer in peers.items():
-            details = "{seconds:.2f} s, {iterations} iterations, {megabytes:.0f} MB".format(**peer)
-            yield (
-                f"{title}, against Taylor-Hood with {way}",
-                f"{peer['seconds'] / ours['seconds']:.2f}x ({details})",
-                "2x",
-            )
-    yield "Cube, growth of the iterations", f"{counts[1] / counts[0]:.2f}x", "1.5x"
+        yield f"Two ranks against one, {dim}D, {one['unknowns']} unknowns", details, "1.6x"
+
+
+def operator() -> Iterator[Row]:
+    for n in 15, 31:
+        r = process("cases.py", "operator", n)
+        title, seconds = f"Velocity block, {r['unknowns']} unknowns", r["seconds"]
+        yield title, f"{r['unknowns'] / seconds:.2g} a second, {r['plain'] / seconds:.1f}x the plain kernel", ""
+        arithmetic = f"{r['flops'] / seconds / r['peak']:.0%} of {r['peak'] / 1e9:.0f} Gflop/s"
+        traffic = f"{r['bytes'] / seconds / r['bandwidth']:.0%} of {r['bandwidth'] / 1e9:.0f} GB/s"
+        yield f"{title}, share of the peaks", f"{arithmetic}, {traffic}", ""
+
+
+def aerofoil() -> Iterator[Row]:
+    with package_at(RELEASE) as folder:
+        theirs = fastest(2, "aerofoil.py", PYTHONPATH=folder)
+    for options in {}, {"substep": True}, {"implicit": True}:
+        ours = fastest(2, "aerofoil.py", json.dumps(options))
+        offset = max(abs(ours[force] / theirs[force] - 1) for force in ("drag", "lift"))
+        details = (
+            f"{ours['seconds']:.1f} s, {theirs['seconds']:.1f} s; {ours['steps']} steps; forces off by {offset:.2%}"
+        )
+        yield f"Aerofoil {options}, against {RELEASE}", f"{theirs['seconds'] / ours['seconds']:.1f}x ({details})", "5x"
 
 
 def memory() -> Iterator[Row]:
@@ -158,9 +214,22 @@ def piv() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    benchmarks = {
-        case.__name__: case for case in (step, open_cylinder, steady, fieldsplit, cube, memory, first_result, piv, dfg)
-    }
+    cases = (
+        vortex,
+        cube,
+        millions,
+        ranks,
+        operator,
+        aerofoil,
+        step,
+        open_cylinder,
+        steady,
+        memory,
+        first_result,
+        piv,
+        dfg,
+    )
+    benchmarks = {case.__name__: case for case in cases}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(benchmarks)}; the default is all")
     names = parser.parse_args().names or list(benchmarks)

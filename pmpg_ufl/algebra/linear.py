@@ -75,9 +75,9 @@ class LinearSolver:
     def is_matrix_free(self) -> bool:
         return isinstance(self.kkt, MatrixFreeKKT)
 
-    def takes_operator(self) -> bool:
+    def takes_operator(self, is_possible: bool) -> bool:
         """Whether `set_matrix` takes a `VelocityOperator`. It needs entries once the user has set another PC."""
-        if self.is_matrix_free and self.ksp.pc.getType() not in ("fieldsplit", "none"):
+        if self.is_matrix_free and not (is_possible and self.ksp.pc.getType() in ("fieldsplit", "none")):
             self.kkt, self._is_ours = KKTSystem(self.kkt.flow, symmetric=True), False
         return self.is_matrix_free
 

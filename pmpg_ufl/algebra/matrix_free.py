@@ -14,6 +14,7 @@ from ..forms.formulation import Formulation
 from ..kernels.assembly import Action, Assembly
 from ..rows.divergence import Rows
 from ..support.derived import derived
+from ..support.internals import is_plain_form
 from ..support.parallel import anywhere, total
 from ..support.sparse import Product, submatrix_rows
 from .kkt import KKTSystem
@@ -43,10 +44,15 @@ class VelocityKernels:
 
     def __init__(self, flow: Formulation, form: ufl.Form, statistics: Statistics) -> None:
         self.flow, self._form, self.times = flow, form, Action(form)
-        statistics.noted("operator", self.times.assembly)
+        statistics.kernels["operator"] = self.times.assembly.report
         #: A product that is right at the constrained nodes, and for a vector that is zero elsewhere.
         self.near_boundary = self.times.by(self.times.assembly.near(flow.conditions.cells))
         self.diagonal = Assembly(form, diagonal=True)
+
+    @staticmethod
+    def can_take(form: ufl.Form) -> bool:
+        """TSFC gives no diagonal of an integral over inner facets."""
+        return is_plain_form(form) and not any("interior" in part.integral_type() for part in form.integrals())
 
     @cached_property
     def assemble(self) -> Callable[[], PETSc.Mat]:

@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 
 from ..forms.fluids import Fluid
 from ..forms.formulation import Instant
-from ..kernels.assembly import Assembly
 from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.errors import InputError
@@ -59,12 +58,12 @@ class Newton(System):
 
     @cached_property
     def _compiled(self) -> Callable[[bool, bool], Callable[[], Any]]:
-        flow, weight, noted = self.flow, self._weight, self.statistics.noted
+        flow, weight, statistics = self.flow, self._weight, self.statistics
 
         @cache
         def compiled(backflow: bool, jacobian: bool) -> Callable[[], Any]:
             form = flow.residual(Instant(convection_weight=weight, reduced=True, backflow=backflow))
-            return kept_matrix(fd.derivative(form, flow.u)) if jacobian else noted("residual", Assembly(form))
+            return kept_matrix(fd.derivative(form, flow.u)) if jacobian else statistics.compiled("residual", form)
 
         return compiled
 

@@ -1,8 +1,12 @@
 """Counters of a solver's work."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..kernels.assembly import Assembly
+import numpy as np
+import ufl
+
+from ..kernels.assembly import repeated
 
 
 @dataclass
@@ -17,7 +21,8 @@ class Statistics:
     #: For each form that is assembled again and again: on how many cells its kernel works at once, or why on one.
     kernels: dict[str, str] = field(default_factory=dict)
 
-    def noted(self, name: str, assembly: Assembly) -> Assembly:
-        """The same `assembly`, after entering it in `kernels`."""
+    def compiled(self, name: str, form: ufl.Form) -> Callable[[], np.ndarray]:
+        """A call that assembles a 1-form, whose kind of kernel is entered in `kernels`."""
+        assembly = repeated(form)
         self.kernels[name] = assembly.report
         return assembly

@@ -11,9 +11,13 @@ from pyop2 import op2
 from pyop2.exceptions import CompilationError
 
 from ..meshes.cells import layers, map_nodes
-from ..support.internals import bare, has_cxx_compiler, parallel_loops, storage
+from ..support.internals import bare, has_cxx_compiler, is_plain_form, parallel_loops, storage
 from .loops import CellLoop, Operand, zeroing
 from .translation import plain_source, vectorised
+
+
+def _is_discontinuous(field: fd.Function | fd.Cofunction) -> bool:
+    return field.function_space().finat_element.is_dg()
 
 
 def _operands(mesh: fd.MeshGeometry, loop: Any) -> list[Operand] | None:
@@ -47,7 +51,7 @@ def _cell_loop(mesh: fd.MeshGeometry, loop: Any) -> tuple[Callable[[], None], st
 
 
 class Assembly:
-    """A 1-form, or the diagonal of a 2-form. Integrals over facets, which are few, run cell by cell.
+    """A plain 1-form, or the diagonal of a 2-form. Integrals over facets, which are few, run cell by cell.
 
     `report` says which kind of kernel runs in the cells.
     """
@@ -62,6 +66,9 @@ class Assembly:
         read = [argument.data for _, loop in loops for argument in loop.arguments[1:]]
         self._shared = [data for data in dict.fromkeys(read) if isinstance(data, op2.Dat | op2.MixedDat)]
         self._is_parallel = mesh.comm.size > 1
+        #: Whether all integrals are over cells, which then touch no halo of a discontinuous field.
+        self.stays_in_cells = all(kind == "cell" for kind, _ in loops)
+        self._adds_halos = self._is_parallel and not (self.stays_in_cells and _is_discontinuous(result))
 
     def _changed(self, change: Callable[[CellLoop], CellLoop]) -> "Assembly":
         other = copy.copy(self)
@@ -98,10 +105,25 @@ class Assembly:
         self._zero()
         for loop in self._loops:
             loop()
-        if self._is_parallel:
+        if self._adds_halos:
             self._result.local_to_global_begin(op2.INC)
             self._result.local_to_global_end(op2.INC)
         return self._owned
+
+
+class _Unbatched:
+    report = "plain, because the form holds an interpolation or another operator"
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = form
+
+    def __call__(self) -> np.ndarray:
+        return fd.assemble(self._form).dat.data
+
+
+def repeated(form: ufl.Form) -> Assembly | _Unbatched:
+    """An `Assembly` of any 1-form, or the nearest thing to it."""
+    return Assembly(form) if is_plain_form(form) else _Unbatched(form)
 
 
 class Action:
@@ -110,6 +132,7 @@ class Action:
     def __init__(self, form: ufl.Form) -> None:
         field = fd.Function(form.arguments()[1].function_space())
         self.assembly, self._dat = Assembly(fd.replace(form, {form.arguments()[1]: field})), field.dat
+        self._needs_no_halo = self.assembly.stays_in_cells and _is_discontinuous(field)
         #: The owned entries of the vector.
         self.input = storage(field.dat)[: field.dat.dataset.size]
 
@@ -120,7 +143,7 @@ class Action:
         return other
 
     def of_input(self) -> np.ndarray:
-        self._dat.halo_valid = False
+        self._dat.halo_valid = self._needs_no_halo
         return self.assembly().reshape(-1)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

@@ -47,13 +47,14 @@ class TimeStepper(FlowSolver):
     dt
         The step, or None for automatic steps.
     order
-        1 is the paper's step; 2 and 3 are BDF.
+        1 is the paper's step; 2 and 3 are BDF. If it is left out, equal automatic steps have the third order.
     solver_parameters, options_prefix
         "direct", "fieldsplit" or a dict of PETSc options, and their prefix on the command line.
     cfl, dt_max
         The CFL number and the ceiling of automatic steps.
     divergence_tolerance
-        The |div u| that a step may leave, in units of the top speed over the domain's size.
+        The |div u| that a step may leave, in units of the top speed over the domain's size. If it is left
+        out, the steps inside a `run` may leave more.
     substep
         Whether the convection takes substeps, which allows steps several times larger.
     implicit
@@ -171,7 +172,7 @@ class TimeStepper(FlowSolver):
             minimiser = Minimiser(operator, run)
             try:
                 with petsc_errors():
-                    minimise, is_last = wrap(domain.around(minimiser), minimiser), t > t_end - 1e-12 * abs(t_end)
+                    minimise, is_last = wrap(domain.around(minimiser), minimiser), t >= t_end - 1e-12 * abs(t_end)
                     states, predicted = scheme.step(minimise, run.states, dt, t, may_loosen and not is_last)
                     if control.accept(dt, states[0], predicted):
                         good = states[0]

@@ -15,7 +15,6 @@ from ..algebra.matrix_free import VelocityKernels, VelocityOperator, boundary_pr
 from ..algebra.system import System
 from ..boundaries.windkessel import Law
 from ..forms.formulation import Instant
-from ..kernels.assembly import Assembly
 from ..rows.divergence import Rows
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.internals import writer
@@ -79,9 +78,9 @@ class StepOperator:
         self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped, reduced=True)
         self._instants: tuple[Instant, ...] = self.instant, replace(self.instant, backflow=True)
         self._trial = trial = fd.Function(flow.space)
-        noted = system.statistics.noted
-        self._residuals = cache(lambda instant: noted("residual", Assembly(flow.residual(instant))))
-        self._gradients = cache(lambda instant: noted("gradient", Assembly(flow.gradient(trial, instant))))
+        compiled = system.statistics.compiled
+        self._residuals = cache(lambda instant: compiled("residual", flow.residual(instant)))
+        self._gradients = cache(lambda instant: compiled("gradient", flow.gradient(trial, instant)))
         self._set_rate, self._sigma, self._convection_weight = writer(self.instant.rate), 1.0, 1.0
         hessian = flow.hessian(self.instant)
         #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.
@@ -156,7 +155,7 @@ class StepOperator:
         return self._set_matrix(linear, rows, coefficients)
 
     def _set_matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
-        if linear.takes_operator():
+        if linear.takes_operator(VelocityKernels.can_take(self._hessian)):
             matrix = VelocityOperator(self._kernels, partial(self._coefficients.lent, coefficients)).matrix()
         else:
             matrix = self._assemble_matrix()

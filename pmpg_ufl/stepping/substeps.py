@@ -11,7 +11,6 @@ from scipy.linalg.blas import daxpy
 from ..algebra.statistics import Statistics
 from ..forms import terms
 from ..forms.formulation import Formulation
-from ..kernels.assembly import Assembly
 from ..support.errors import InputError
 from ..support.internals import writer
 from .cfl import CrossingRate, fastest_wave, substep_cfl
@@ -27,18 +26,19 @@ class Advection:
     No boundary condition acts here: at an inlet, the cell's own polynomial stands for the fluid to come.
     """
 
-    def __init__(self, flow: Formulation) -> None:
+    def __init__(self, flow: Formulation, statistics: Statistics) -> None:
         advected, wind = fd.Function(flow.space), fd.Function(flow.space)
         self._set_advected, self.set_wind = writer(advected), writer(wind)
         # The nodal rule is cheaper, but its aliasing spoils the accuracy that a higher degree is chosen for.
         rule = flow.nodal_dx if flow.degree == 2 else flow.dx
-        self.assembly = Assembly(fd.dot(terms.convection(advected, wind), fd.TestFunction(flow.space)) * rule)
+        form = fd.dot(terms.convection(advected, wind), fd.TestFunction(flow.space)) * rule
+        self._assemble = statistics.compiled("substeps", form)
         self._inverse_mass = -1 / flow.node_masses(flow.nodal_dx)
 
     def slope(self, w: np.ndarray) -> np.ndarray:
         """−c·∇w with the wind that was set last. The next call overwrites it."""
         self._set_advected(w)
-        slope = self.assembly()
+        slope = self._assemble()
         return np.multiply(slope, self._inverse_mass, slope)
 
     def step(self, w: np.ndarray, t: float, h: float, wind: Callable[[float], np.ndarray]) -> None:
@@ -83,9 +83,7 @@ class Substeps(BDF):
 
     @cached_property
     def advection(self) -> Advection:
-        advection = Advection(self._flow)
-        self._statistics.noted("substeps", advection.assembly)
-        return advection
+        return Advection(self._flow, self._statistics)
 
     def _advect(
         self, w: np.ndarray, begin: float, end: float, wind: Callable[[float], np.ndarray], rate: float

@@ -130,9 +130,14 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def is_plain_form(form: ufl.Form) -> bool:
+    """Whether integrals are all that it takes to assemble it, with no interpolation or other operator before them."""
+    return isinstance(form, ufl.Form) and not form.base_form_operators()
+
+
 @_collector_paused()
 def parallel_loops(form: ufl.Form, diagonal: bool) -> tuple[fd.Cofunction, list[tuple[str, Parloop]]]:
-    """A new vector, and the loops that add a form to it, each with its integral's type."""
+    """A new vector, and the loops that add a plain form to it, each with its integral's type."""
     assembler = get_assembler(form, diagonal=diagonal)
     result = assembler.allocate()
     types = [kernel.kinfo.integral_type for kernel, _ in assembler.local_kernels]

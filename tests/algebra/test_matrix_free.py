@@ -105,3 +105,58 @@ def test_a_steady_solve_takes_thin_cells_too():
         (problem := graded_channel(1000)).nu.assign(0.05)
         forces.append(flows.steady(problem, preset).force(3))
     assert forces[1] == pytest.approx(forces[0], rel=1e-6)
+
+
+def with_screen():
+    problem = flows.cavity(4)
+    problem.add_term("screen", lambda v: 0.01 * fd.inner(fd.avg(v), fd.avg(v)) * fd.dS)
+    return problem
+
+
+def with_interpolation():
+    problem = flows.cavity(4)
+    problem.body_force = fd.interpolate(
+        fd.as_vector([fd.SpatialCoordinate(problem.mesh)[1] * problem.u[0], 0]), problem.space
+    )
+    return problem
+
+
+def with_drag():
+    problem = flows.cavity(6, shake=0.2, stress="symmetric")
+    x = fd.SpatialCoordinate(problem.mesh)[0]
+    problem.add_term("drag", lambda v: fd.conditional(x > 0.5, 1e5, 0) * fd.inner(v, v) * problem.dx)
+    return problem
+
+
+def with_motion():
+    V, u = flows.velocity(flows.annulus(2))
+    body = pm.RigidBody("inner", mass=3.0, stiffness=10.0, force=(1.0, 0.0))
+    return pm.FlowProblem(u, 0.1, [body, fd.DirichletBC(V, 0, pm.boundary(V.mesh(), "outer"))])
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (with_screen, {}),
+        (with_drag, {}),
+        (lambda: flows.cavity(6), {"substep": True}),
+        *(
+            pytest.param(make, {}, marks=pytest.mark.slow)
+            for make in (with_interpolation, with_motion, lambda: flows.cavity(5, degree=4))
+        ),
+    ],
+)
+def test_it_works_with_added_terms_and_other_features(make, options):
+    free, direct = (stepped(make(), preset, **options) for preset in ("fieldsplit", "direct"))
+    assert free.problem.u.dat.data_ro == pytest.approx(direct.problem.u.dat.data_ro, abs=1e-7)
+    assert free.matrix_free == (make is not with_screen)
+
+
+def test_loose_solves_are_accurate_in_thin_cells(monkeypatch):
+    monkeypatch.setattr("pmpg_ufl.algebra.linear.WORTH_LOOSENING", 0)
+    forces = []
+    for preset, dt in ("fieldsplit", 2e-3), ("direct", 2e-3), ("direct", 1e-3):
+        history = pm.History(forces=3)
+        pm.TimeStepper(graded_channel(1000), dt, solver_parameters=preset).run(0.06, history)
+        forces.append(history[3][round(0.05 / dt) - 1])
+    assert np.linalg.norm(forces[0] - forces[1]) < 0.2 * np.linalg.norm(forces[1] - forces[2])
