@@ -27,12 +27,12 @@ VORTEX = {
     2: {
         "Q2": [(52, 2), (104, 2)],
         "Q6": [(8, 6), (12, 6)],
-        "projection": [(n, int(2.4 * n), 1e-2, '"cholesky"') for n in (90, 165, 185)],
+        "projection": [(n, int(2.4 * n), 1e-2, '"cholesky"') for n in (90, 150, 165)],
     },
     3: {
         "Q2": [(10, 2), (15, 2)],
-        "Q5": [(3, 5), (4, 5)],
-        "projection": [(n, int(5.4 * n), 1e-2, '"gamg"') for n in (15, 22, 23)],
+        "Q4": [(3, 4), (4, 4)],
+        "projection": [(n, int(5.4 * n), 1e-2, '"gamg"') for n in (15, 20, 22)],
     },
 }
 

@@ -67,9 +67,11 @@ def memory(comm: MPI.Intracomm, root: Path = Path("/")) -> float:
 class Choice:
     """`preset` is the default. Time steps that start with "fieldsplit" may go over to "direct" once that pays."""
 
-    def __init__(self, unknowns: int, dim: int, symmetric: bool, ranks: int, available: float) -> None:
+    def __init__(self, unknowns: int, dim: int, symmetric: bool, ranks: int, available: float, degree: int = 2) -> None:
         # Nested dissection fills in this many entries on a square or a cube. Two copies of 8 bytes are held for a time.
         entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
+        # Above Q2 the matrices themselves count, of which there are several.
+        entries += 3 * unknowns * dim * ((degree + 1) ** dim - 3**dim)
         self._fits = 16 * (2 - symmetric) * entries < available / 2
         self.preset = "direct" if self._fits and (not symmetric or entries < 5e6) else "fieldsplit"
         self._factor = entries * (100 if dim == 2 else 60 + 0.06 * unknowns ** (2 / 3))

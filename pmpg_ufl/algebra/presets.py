@@ -65,11 +65,13 @@ def _schur_options(setting: Setting, given: Collection[str]) -> dict[str, Any]:
         # Each rank applies so small a factor sooner than all of them do together.
         factor = {"pc_type": "redundant"} | _prefixed("redundant_", factorisation(True, serial=True))
     options = {"pc_python_type": _SCHUR + "LumpedMass"} | _prefixed("highest_", factor)
+    # FGMRES needs no symmetry, so one sweep does.
+    smoother = _SOR if needs_entries(given) else _SOR | {"pc_sor_local_forward": None}
     for prefix, threshold in ("lumped_", {}), ("mixed_", {"pc_gamg_threshold": 0.02}):
         inner = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0} | threshold
         # Options that the user gives for these are meant for multigrid with PETSc's own smoother.
         if not any(key.startswith("fieldsplit_1_" + prefix) for key in given):
-            inner = factor if setting.thin and setting.pointwise else inner | _prefixed("mg_levels_", _SOR)
+            inner = factor if setting.thin and setting.pointwise else inner | _prefixed("mg_levels_", smoother)
         options |= _prefixed(prefix, inner)
     return options
 

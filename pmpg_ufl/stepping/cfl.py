@@ -66,8 +66,10 @@ class CrossingRate:
         flow, V, dim = self._flow, self._flow.space, self._flow.dim
         nodes = cell_nodes(V)
         inverses, volumes = np.empty((*nodes.shape, dim, dim)), np.empty(nodes.shape)
-        for i, point in enumerate(0.5 + 0.98 * (reference_nodes(V) - 0.5)):
-            inverses[:, i], volumes[:, i] = inverted(cell_map(flow.mesh, point[None])[1][:, 0])
+        points = 0.5 + 0.98 * (reference_nodes(V) - 0.5)
+        # Some points at a time, to save memory.
+        for some in np.array_split(np.arange(len(points)), min(V.dim() // 100_000 + 1, len(points))):
+            inverses[:, some], volumes[:, some] = inverted(cell_map(flow.mesh, points[some])[1])
         # A node's mass comes from all its cells, so a flat corner of one of them does not set the step.
         sums = fd.Function(fd.VectorFunctionSpace(flow.mesh, "Q", flow.degree, dim=2))
         for column, values in zip(sums.dat.data_with_halos.T, (abs(volumes).ravel(), None), strict=True):

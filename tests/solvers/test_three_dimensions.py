@@ -156,5 +156,5 @@ def test_multigrid_agrees_with_the_factorisation_on_any_number_of_ranks(ranks):
 
 def test_multigrid_is_the_default_when_a_factor_would_not_fit(monkeypatch):
     assert pm.SteadySolver(problem := cube(box(4, True))).ksp.pc.getType() == "python"
-    monkeypatch.setattr(pm.algebra.presets, "memory", lambda comm: 1e7)
+    monkeypatch.setattr(pm.algebra.options, "memory", lambda comm: 1e7)
     assert pm.SteadySolver(problem).ksp.pc.getType() == pm.TimeStepper(problem).ksp.pc.getType() == "fieldsplit"
