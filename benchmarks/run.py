@@ -116,6 +116,8 @@ def vortex() -> Iterator[Row]:
             for setting, run in zip(settings, runs[name], strict=True):
                 yield f"Vortex, {dim}D, {name} {setting}", "{seconds:.2f} s, error {error:.3g}".format(**run), ""
         ax.set(xlabel="time with set-up, on one core (s)", ylabel="rms error at t = 1", title=f"{dim}D")
+        ax.xaxis.set_minor_formatter("")
+        ax.set_xticks([1, 2, 5, 10], ["1", "2", "5", "10"])
         ax.legend()
         # The peer's time for our error, between its two settings that are nearest to it.
         errors, seconds = np.log([[run["error"], run["seconds"]] for run in runs.pop("projection")[::-1]]).T
