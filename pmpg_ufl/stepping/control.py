@@ -128,10 +128,8 @@ class AutomaticSteps(GivenSteps):
         self._least_viscosity, greatest = _viscosity_range(flow, run.first_speed)
         # A given CFL number is kept to. Substeps and Euler's steps have limits of their own.
         is_credited = cfl is None and scheme.order > 1 and not scheme.lumped and not isinstance(flow.nu, Fluid)
-        self._credited_viscosity, self._is_unlimited = (
-            self._least_viscosity * is_credited,
-            scheme.implicit and cfl is None,
-        )
+        self._credited_viscosity = self._least_viscosity * is_credited
+        self._is_unlimited = scheme.implicit and cfl is None
         self._ceiling = 0.01 * flow.width**2 / greatest if dt_max is None else positive("dt_max", dt_max)
 
     def shorten(self, dt: float) -> bool:

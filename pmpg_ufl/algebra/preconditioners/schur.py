@@ -33,13 +33,16 @@ from ..kkt import KKTSystem
 from .base import Preconditioner
 from .patch import ThinPatch
 
+#: The weight of the cells' blocks and of the mixed moments in a step, since their corrections overlap.
+OVERLAP = 0.45
+
 
 class LumpedMass(Preconditioner):
     """For a time step: σ L⁻¹ + ν W⁻¹ (Cahouet and Chabard), with W the rows' weights.
 
     Plain multigrid fails on L, which has two families of slow modes. So L⁻¹ is a sum: each cell's own block, and
-    multigrid on continuous Q1 for the smooth pressures. The mixed moments add the chequered ones. In a steady solve,
-    convection of the smooth pressures takes the place of σ (Kay, Loghin and Wathen).
+    multigrid on continuous Q1 for the smooth pressures. The mixed moments add the chequered ones. For a Jacobian,
+    convection of the smooth pressures joins σ (Kay, Loghin and Wathen). Thin cells have a `ThinPatch` for their blocks.
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -58,7 +61,7 @@ class LumpedMass(Preconditioner):
         else:
             weights = 1 / (kkt.diagonal if kkt.sigma else _transport(kkt).getDiagonal().array_r)
             if kkt.sigma:
-                self._blocks, self._share = self._mass_blocks(system, rows), 0.45 * inertia
+                self._blocks, self._share = self._mass_blocks(system, rows), OVERLAP * inertia
             else:
                 self._blocks, self._share, self._viscous = _inverse_cell_blocks(kkt, weights), 1.0, 0 * nu
             space = fd.FunctionSpace(flow.mesh, "Q", 1)
@@ -66,7 +69,7 @@ class LumpedMass(Preconditioner):
             # These problems need not be exact, so they outlast a small change of A.
             weights = self.reference(kkt.comm, weights, 0.1)
             for prefix, restriction, matrix, weight in self._mixed_problems(system, rows, weights):
-                self._correct(pc, prefix, restriction, restriction, matrix, weight * (0.45 if kkt.sigma else 1))
+                self._correct(pc, prefix, restriction, restriction, matrix, weight * (OVERLAP if kkt.sigma else 1))
         if self._patch is not None:
             self._on_patch = self._patch.schur_solve(kkt.assembled(), partial(self.factor, pc, "thin_"))
             self._corner = kkt.nest.getNestSubMatrix(1, 1)
