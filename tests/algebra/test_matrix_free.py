@@ -99,6 +99,7 @@ def test_they_do_so_on_two_ranks():
     assert thin < 2 * square
 
 
+@pytest.mark.slow
 def test_a_steady_solve_takes_thin_cells_too():
     forces = []
     for preset in "direct", "fieldsplit":
@@ -140,18 +141,19 @@ def with_motion():
         (with_screen, {}),
         (with_drag, {}),
         (lambda: flows.cavity(6), {"substep": True}),
-        *(
-            pytest.param(make, {}, marks=pytest.mark.slow)
-            for make in (with_interpolation, with_motion, lambda: flows.cavity(5, degree=4))
-        ),
+        (with_interpolation, {}),
+        (with_motion, {}),
+        (lambda: flows.cavity(5, degree=4), {}),
     ],
 )
+@pytest.mark.slow
 def test_it_works_with_added_terms_and_other_features(make, options):
     free, direct = (stepped(make(), preset, **options) for preset in ("fieldsplit", "direct"))
     assert free.problem.u.dat.data_ro == pytest.approx(direct.problem.u.dat.data_ro, abs=1e-7)
     assert free.matrix_free == (make is not with_screen)
 
 
+@pytest.mark.slow
 def test_loose_solves_are_accurate_in_thin_cells(monkeypatch):
     monkeypatch.setattr("pmpg_ufl.algebra.linear.WORTH_LOOSENING", 0)
     forces = []

@@ -113,6 +113,7 @@ def test_the_error_still_falls_with_the_mesh_where_viscosity_would_allow_any_ste
     assert flows.slope([2, 1], errors) > 2.7
 
 
+@pytest.mark.slow
 def test_default_automatic_steps_gain_an_order_unless_the_order_is_given():
     errors = {}
     for name, options in {"default": {}, "two": {"order": 2}, "three": {"order": 3}}.items():

@@ -32,6 +32,7 @@ def test_it_has_second_order_far_beyond_the_cfl_limit():
         error_after(0.02, {"n": 16, "pinch": 0.99})
 
 
+@pytest.mark.slow
 def test_automatic_steps_ignore_tiny_cells_and_keep_the_accuracy():
     plain, explicit = error_after(None, {"pinch": 0.98, "nu": 1e-3})
     error, solver = error_after(None, {"pinch": 0.98, "nu": 1e-3}, implicit=True)
@@ -51,6 +52,7 @@ def after_some_steps(implicit=True, dt=0.004, **options):
     return [*solver.problem.u.dat.data_ro.ravel(), *solver.force(3)]
 
 
+@pytest.mark.slow
 def test_it_agrees_with_explicit_steps_and_with_the_other_preset():
     found = after_some_steps()
     assert found == pytest.approx(after_some_steps(implicit=False), abs=2e-3)
