@@ -73,7 +73,6 @@ def settle(
     matrix: StepMatrix,
     linearise: Callable[[LinearisationPoint], StepMatrix],
     stage: Stage,
-    gradient: np.ndarray,
     first: State,
 ) -> State:
     """Go on from the `first` solve. Changes count by their largest entry, so that tiny cells converge too."""

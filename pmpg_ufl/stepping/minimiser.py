@@ -54,9 +54,10 @@ class Minimiser:
         gradient = np.zeros_like(known) if stage.rate is None else self.operator.gradient()
         p = np.zeros_like(self.rows.weights) if stage.p is None else stage.p
         state = self.matrix.minimum(stage.t, known, gradient, values, p, stage.share)
-        if self.operator.nonlinear and stage.rate is not None:
-            go_on = settle if self.operator.instant.implicit else iterate
-            state = go_on(self.operator, self.matrix, self.linearise, stage, gradient, state)
+        if self.operator.instant.implicit and stage.rate is not None:
+            state = settle(self.operator, self.matrix, self.linearise, stage, state)
+        elif self.operator.nonlinear and stage.rate is not None:
+            state = iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
         return self.operator.with_outlets(state)
 
     def is_feasible(self, state: State) -> bool:
