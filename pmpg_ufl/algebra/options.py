@@ -29,11 +29,11 @@ class Method(NamedTuple):
 
 
 class Options:
-    def __init__(self, flow: Formulation, given: Any, prefix: str | None, symmetric: bool) -> None:
+    def __init__(self, flow: Formulation, given: Any, prefix: str | None, symmetric: bool, steady: bool) -> None:
         self._given, self._symmetric = presets.flattened(given), symmetric
         self.choice = Choice(flow.space.dim(), flow.dim, symmetric, flow.comm.size, memory(flow.comm), flow.degree)
         thin = thin_cells(flow.mesh) is not None
-        self._setting = presets.Setting(symmetric, True, flow.comm.size, flow.space.dim(), thin)
+        self._setting = presets.Setting(symmetric, True, flow.comm.size, flow.space.dim(), thin, steady)
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix
         # Options without a preset may be meant for "direct". Taylor–Hood and thin cells make iterations dear.
         given = self._given | OptionsManager({}, self.prefix).parameters

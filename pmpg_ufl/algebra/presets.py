@@ -26,6 +26,7 @@ class Setting(NamedTuple):
     ranks: int
     unknowns: int
     thin: bool
+    steady: bool
 
 
 def needs_entries(keys: Collection[str]) -> bool:
@@ -38,11 +39,11 @@ def _direct(setting: Setting, given: Collection[str]) -> dict[str, Any]:
     if not setting.pointwise:
         # Rows that span cells would widen the augmented matrix, so the KKT matrix itself is factored.
         return {"ksp_type": "preonly", "mat_mumps_icntl_14": 100} | factorisation(symmetric, serial=False)
-    krylov = {"ksp_type": "preonly"} if symmetric else {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60}
+    krylov = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 60} if setting.steady else {"ksp_type": "preonly"}
     return (
         krylov
         | {"pc_type": "python", "pc_python_type": _AUGMENTED + "AugmentedLagrangian"}
-        | _prefixed("augmented_", factorisation(symmetric, serial))
+        | _prefixed("augmented_", factorisation(symmetric, serial, pivots=setting.steady))
     )
 
 

@@ -62,7 +62,7 @@ class FlowSolver:
             raise InputError(f"A solver takes a pm.FlowProblem, not a {type(problem).__name__}.")
         self._problem, self.comm, self._clock = problem, problem.mesh.comm, problem.t.dat.data_ro
         self.divergence_tolerance, self.statistics = divergence_tolerance, Statistics()
-        self._options = Options(problem.formulation(), solver_parameters, options_prefix, self._is_symmetric)
+        self._options = Options(problem.formulation(), solver_parameters, options_prefix, self._is_symmetric, self.steady)
         self._result: Result | None = None
         #: The last `restore`, after which recorders continue their files.
         self.restored: Restored | None = None

@@ -13,7 +13,7 @@ typedef double four __attribute__((vector_size(32), aligned(8)));
 typedef struct {
   cholmod_common common;
   cholmod_factor *L;
-  four *stream;
+  four *stream, *upper; /* what the forward and the backward sweep read, which only LU tells apart */
   size_t length;
   double *x, *work;
 } Factor;
@@ -42,7 +42,7 @@ Factor *create(void) {
 }
 
 /* Writes the stream if there is one, and returns its length. */
-static size_t pack(const cholmod_factor *L, four *stream) {
+static size_t pack(const cholmod_factor *L, const double *entries, four *stream) {
   const int *super = L->super, *pi = L->pi, *px = L->px;
   size_t at = 0;
   for (size_t s = 0; s < L->nsuper; s++) {
@@ -50,7 +50,7 @@ static size_t pack(const cholmod_factor *L, four *stream) {
     for (int j = 0; j < columns; j += 4) {
       int width = panel_width(columns - j), tiles = (rows - j - width + 3) / 4;
       if (stream) {
-        const double *block = (const double *)L->x + px[s] + (size_t)j * rows + j;
+        const double *block = entries + px[s] + (size_t)j * rows + j;
         four *out = stream + at;
         for (int c = 0; c < width; c++) {
           out[c] = (four){0};
@@ -69,21 +69,31 @@ static size_t pack(const cholmod_factor *L, four *stream) {
   return at;
 }
 
+static cholmod_sparse sparse(int n, int *starts, int *indices, double *values) {
+  return (cholmod_sparse){.nrow = n, .ncol = n, .nzmax = starts[n], .p = starts, .i = indices, .x = values, .stype = 1,
+                          .itype = CHOLMOD_INT, .xtype = CHOLMOD_REAL, .dtype = CHOLMOD_DOUBLE, .sorted = 1, .packed = 1};
+}
+
+/* Whether there is room for so many streams. */
+static int reserve(Factor *f, int streams) {
+  if (!f->stream) {
+    f->length = pack(f->L, NULL, NULL);
+    f->stream = aligned_alloc(64, (streams * f->length / 2 + 1) * 64);
+    f->upper = f->stream + (streams - 1) * f->length;
+    f->x = malloc(f->L->n * sizeof(double));
+    f->work = calloc(f->L->n + 8, sizeof(double));
+  }
+  return f->stream && f->x && f->work;
+}
+
 /* Returns 0, 1 if the matrix is not positive definite, or 2 if memory runs out. The pattern must not change. */
 int factorise(Factor *f, int n, int *starts, int *indices, double *values) {
-  cholmod_sparse A = {.nrow = n, .ncol = n, .nzmax = starts[n], .p = starts, .i = indices, .x = values, .stype = 1,
-                      .itype = CHOLMOD_INT, .xtype = CHOLMOD_REAL, .dtype = CHOLMOD_DOUBLE, .sorted = 1, .packed = 1};
+  cholmod_sparse A = sparse(n, starts, indices, values);
   if (!f->L) f->L = cholmod_analyze(&A, &f->common);
   if (!f->L || !cholmod_factorize(&A, f->L, &f->common)) return 2;
   if (f->L->minor < (size_t)n) return 1;
-  if (!f->stream) {
-    f->length = pack(f->L, NULL);
-    f->stream = aligned_alloc(64, (f->length / 2 + 1) * 64);
-    f->x = malloc(n * sizeof(double));
-    f->work = calloc(n + 8, sizeof(double));
-  }
-  if (!f->stream || !f->x || !f->work) return 2;
-  pack(f->L, f->stream);
+  if (!reserve(f, 1)) return 2;
+  pack(f->L, f->L->x, f->stream);
   /* Keep the pattern alone. */
   cholmod_change_factor(CHOLMOD_PATTERN, 1, 1, 1, 1, f->L, &f->common);
   cholmod_free_work(&f->common);
@@ -144,6 +154,7 @@ void solve(Factor *f, const double *b, double *result) {
     for (int j = 0; j < columns; j += 4) PANEL(forward, j);
     for (int i = 0; i < rows; i++) x[row[i]] = w[i];
   }
+  p = f->upper + f->length;
   for (int s = count; s--;) {
     int columns = super[s + 1] - super[s], rows = pi[s + 1] - pi[s];
     const int *row = (const int *)f->L->s + pi[s];

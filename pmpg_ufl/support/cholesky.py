@@ -1,4 +1,4 @@
-"""Solvers for definite matrices. The serial one is CHOLMOD's factor, with the sweeps of `cholesky.c`."""
+"""Solvers for definite matrices. The serial ones have CHOLMOD's supernodes, and the sweeps of `cholesky.c`."""
 
 import ctypes
 import shlex
@@ -11,6 +11,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.linalg import cython_blas
 
 from .internals import compiled
 
@@ -26,12 +27,12 @@ def compiler_flags() -> tuple[tuple[str, ...], tuple[str, ...]] | None:
     return ((f"-I{found}",), libraries) if found and libraries else None
 
 
-def factorisation(symmetric: bool, serial: bool) -> dict[str, Any]:
-    """Options for the fastest factorisation of a definite matrix that this PETSc has."""
+def factorisation(symmetric: bool, serial: bool, pivots: bool = True) -> dict[str, Any]:
+    """Options for the fastest factorisation that this PETSc has. A matrix that is not symmetric may need `pivots`."""
+    if serial and (symmetric or not pivots) and compiler_flags():
+        return {"pc_type": "python", "pc_python_type": f"{__name__}.Streamed{'Cholesky' if symmetric else 'LU'}"}
     if not symmetric:
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    if serial and compiler_flags():
-        return {"pc_type": "python", "pc_python_type": f"{__name__}.StreamedCholesky"}
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -56,14 +57,14 @@ class DefiniteSolver:
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def _library(*names: str) -> ctypes.CDLL:
     flags = compiler_flags()
     if flags is None:
         raise ImportError("This PETSc has no CHOLMOD with its header. Use the pc_type 'cholesky' instead.")
-    library = compiled(Path(__file__).with_suffix(".c").read_text(), "c", flags[0], MPI.COMM_SELF, flags[1])
+    source = "".join(Path(__file__).with_name(name).read_text() for name in names)
+    library = compiled(source, "c", flags[0], MPI.COMM_SELF, flags[1])
     pointer = ctypes.c_void_p
     library.create.restype, library.stream_bytes.restype = pointer, ctypes.c_size_t
-    library.factorise.argtypes = [pointer, ctypes.c_int, pointer, pointer, pointer]
     library.solve.argtypes = [pointer] * 3
     library.release.argtypes = library.stream_bytes.argtypes = [pointer]
     return library
@@ -72,8 +73,10 @@ def _library() -> ctypes.CDLL:
 class StreamedCholesky:
     """A Python PC. Later matrices must have the pattern of the first."""
 
+    _sources: tuple[str, ...] = ("cholesky.c",)
+
     def __init__(self) -> None:
-        self._library = _library()
+        self._library = _library(*self._sources)
         self._factor = self._library.create()
         weakref.finalize(self, self._library.release, self._factor)
         self._status = 1
@@ -81,9 +84,12 @@ class StreamedCholesky:
     def setUp(self, pc: PETSc.PC) -> None:
         starts, columns, values = pc.getOperators()[1].getValuesCSR()
         arrays = starts.astype(np.intc, copy=False), columns.astype(np.intc, copy=False), values
-        self._status = self._library.factorise(self._factor, len(starts) - 1, *(array.ctypes.data for array in arrays))
+        self._status = self._factorise(ctypes.c_void_p(self._factor), len(starts) - 1, *(a.ctypes for a in arrays))
         reasons = PETSc.PC.FailedReason
         pc.setFailedReason((reasons.NOERROR, reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_OUTMEMORY)[self._status])
+
+    def _factorise(self, *arguments: Any) -> int:
+        return self._library.factorise(*arguments)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._status:
@@ -98,3 +104,21 @@ class StreamedCholesky:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"  CHOLMOD factor of {self.bytes} bytes\n")
+
+
+class StreamedLU(StreamedCholesky):
+    """The same for a matrix that needs no pivots, and whose pattern alone is symmetric.
+
+    Libraries for LU pivot, and so cannot lay out their factors in advance. MUMPS solves several times as slowly.
+    """
+
+    _sources = "cholesky.c", "lu.c"
+
+    def _factorise(self, *arguments: Any) -> int:
+        capsule, api = ctypes.py_object(cython_blas.__pyx_capi__["dgemm"]), ctypes.pythonapi
+        name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+        find = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+        return self._library.factorise_lu(*arguments, ctypes.c_void_p(find(capsule, name)))
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  LU factors of {self.bytes} bytes each\n")
