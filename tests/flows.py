@@ -23,7 +23,6 @@ CHILD_ENV = {
 } | {
     "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
 }
 
 
@@ -44,7 +43,8 @@ def in_new_process(code, ranks=1, cwd=None):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
         [*launcher, sys.executable, "-c", script],
-        env=CHILD_ENV,
+        # A rank that yields loses its turn to another test at every message, so only those without a core do.
+        env=CHILD_ENV | {"OMPI_MCA_mpi_yield_when_idle": str(int(ranks > os.cpu_count()))},
         cwd=cwd,
         capture_output=True,
         text=True,

@@ -72,7 +72,8 @@ class Choice:
         entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
         # Above Q2 the matrices themselves count, of which there are several.
         entries += 3 * unknowns * dim * ((degree + 1) ** dim - 3**dim)
-        self._fits = 16 * (2 - symmetric) * entries < available / 2
+        self._room = available / 2 / (16 * entries)
+        self._fits, self.is_factor_cheap = self.fits(symmetric), dim == 2
         self.preset = "direct" if self._fits and (not symmetric or entries < 5e6) else "fieldsplit"
         self._factor = entries * (100 if dim == 2 else 60 + 0.06 * unknowns ** (2 / 3))
         # A distributed factor is slower to apply than a serial one.
@@ -80,6 +81,15 @@ class Choice:
         self._iteration = (60 if dim == 2 else 100) * unknowns / ranks + 3e5
         self._tight = 18 if dim == 2 else 30
         self._savings = 0.0
+
+    def fits(self, symmetric: bool) -> bool:
+        """Whether there is room for a Cholesky factor, or for both of an LU."""
+        return self._room > 2 - symmetric
+
+    @property
+    def matrix_cost(self) -> float:
+        """What a new matrix with its factor costs, in steps."""
+        return 40 if self.is_factor_cheap else self._factor / self._solve
 
     def watch(self, step: Callable[[], T], work: Statistics, is_loose: bool) -> T:
         """Take a `step`, which reads `preset`, and learn from what it costs."""

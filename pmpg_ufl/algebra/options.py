@@ -9,6 +9,7 @@ from petsctools import OptionsManager
 from ..forms.formulation import Formulation
 from ..support.derived import derived, latest
 from ..support.errors import InputError
+from ..support.parallel import anywhere
 from . import presets
 from .choice import Choice, memory
 from .preconditioners.patch import thin_cells
@@ -30,7 +31,11 @@ class Method(NamedTuple):
 
 class Options:
     def __init__(self, flow: Formulation, given: Any, prefix: str | None, symmetric: bool, steady: bool) -> None:
-        self._given, self._symmetric = presets.flattened(given), symmetric
+        self._given, self._comm = presets.flattened(given), flow.comm
+        #: Whether the velocity block is symmetric. A time stepper may change that.
+        self.symmetric = symmetric
+        #: Whether the user has taken hold of the KSP on this rank, and may have adjusted it.
+        self.is_ksp_held = False
         self.choice = Choice(flow.space.dim(), flow.dim, symmetric, flow.comm.size, memory(flow.comm), flow.degree)
         thin = thin_cells(flow.mesh) is not None
         self._setting = presets.Setting(symmetric, True, flow.comm.size, flow.space.dim(), thin, steady)
@@ -47,24 +52,39 @@ class Options:
         """The options in force. An edit of this dict counts from the next solve."""
         return latest(self._parameters)
 
-    @property
+    def _is_untouched(self) -> bool:
+        """Whether the user has left all but the preset to the solver, which may then make another KSP."""
+        is_plain = all(map(_NEUTRAL.match, self._chosen)) and self.parameters == self._base | self._chosen
+        return is_plain and not anywhere(self._comm, self.is_ksp_held)
+
     def may_switch(self) -> bool:
-        """Whether `choice` may still change the preset. An edit of `parameters` settles it."""
-        return self._preset == "fieldsplit" and self._is_open and self.parameters == self._base | self._chosen
+        """Whether `choice` may still change the preset."""
+        return self.preset == "fieldsplit" and self._is_open and self._is_untouched()
+
+    def may_factor_jacobian(self) -> bool:
+        """Whether implicit steps could be taken with "direct"."""
+        is_direct = self.preset == "direct" or (self._is_open and self.choice.is_factor_cheap)
+        return (
+            is_direct and self.choice.fits(symmetric=False) and "mat_type" not in self._chosen and self._is_untouched()
+        )
 
     def method(self, flow: Formulation) -> Method:
-        if latest(self._parameters) is None or self.may_switch:
+        if latest(self._parameters) is None or self.may_switch():
             self._default = self.choice.preset
-        parameters = self._parameters(flow.constraint.pointwise, self._default)
+        if self.symmetric != self._setting.symmetric:
+            # An edit outlasts the preset that it was made in.
+            self._given |= dict(item for item in self.parameters.items() if item not in self._base.items())
+            self._setting = self._setting._replace(symmetric=self.symmetric)
+        parameters = self._parameters(flow.constraint.pointwise, self._default, self.symmetric)
         return self._method(*parameters, *parameters.values())
 
     @derived
-    def _parameters(self, pointwise: bool, default: str) -> dict[str, Any]:
+    def _parameters(self, pointwise: bool, default: str, symmetric: bool) -> dict[str, Any]:
         self._chosen = chosen = self._given | OptionsManager({}, self.prefix).parameters
-        self._is_open = all(map(_NEUTRAL.match, chosen))
-        self._preset = chosen.pop("preset", None if "pc_type" in self._given else default)
+        self._is_open = "preset" not in chosen
+        self.preset = chosen.pop("preset", None if "pc_type" in self._given else default)
         setting = self._setting._replace(pointwise=pointwise)
-        self._base = presets.base(self._preset, chosen if self._preset else self._given, setting)
+        self._base = presets.base(self.preset, chosen if self.preset else self._given, setting)
         return self._base | chosen
 
     @derived
@@ -75,12 +95,12 @@ class Options:
         parameters.update({key: manager.parameters[key] for key in parameters if key not in manager.to_delete})
         edited = {key for key in {*parameters, *self._base} if parameters.get(key, ...) != self._base.get(key, ...)}
         changed = [key for key in edited | set(self._chosen) if not _NEUTRAL.match(key)]
-        may_loosen = self._preset is not None and not changed
-        return Method(manager, self._preset, self._symmetric, self._is_matrix_free(changed), may_loosen)
+        may_loosen = self.preset is not None and not changed
+        return Method(manager, self.preset, self.symmetric, self._is_matrix_free(changed), may_loosen)
 
     def _is_matrix_free(self, changed: list[str]) -> bool:
         kind = self.parameters.get("mat_type")
-        is_possible = self._symmetric and self.parameters.get("pc_type") == "fieldsplit"
+        is_possible = self.symmetric and self.parameters.get("pc_type") == "fieldsplit"
         if kind not in (None, "nest", "aij", "baij") and not (kind == "matfree" and is_possible):
             raise InputError(
                 "mat_type must be 'nest' or 'aij', or else 'matfree' for explicit time steps with the preset "
@@ -88,7 +108,7 @@ class Options:
             )
         if kind is not None:
             return kind == "matfree"
-        return is_possible and self._preset == "fieldsplit" and not presets.needs_entries(changed)
+        return is_possible and self.preset == "fieldsplit" and not presets.needs_entries(changed)
 
 
 class petsc_errors:

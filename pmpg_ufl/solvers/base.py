@@ -62,7 +62,8 @@ class FlowSolver:
             raise InputError(f"A solver takes a pm.FlowProblem, not a {type(problem).__name__}.")
         self._problem, self.comm, self._clock = problem, problem.mesh.comm, problem.t.dat.data_ro
         self.divergence_tolerance, self.statistics = divergence_tolerance, Statistics()
-        self._options = Options(problem.formulation(), solver_parameters, options_prefix, self._is_symmetric, self.steady)
+        flow = problem.formulation()
+        self._options = Options(flow, solver_parameters, options_prefix, self._is_symmetric, self.steady)
         self._result: Result | None = None
         #: The last `restore`, after which recorders continue their files.
         self.restored: Restored | None = None
@@ -157,6 +158,7 @@ class FlowSolver:
     @property
     def ksp(self) -> PETSc.KSP:
         """PETSc's linear solver. It is made anew if a part of the problem is replaced, or other cells are released."""
+        self._options.is_ksp_held = True
         return self._last_system().latest.ksp
 
     @property

@@ -116,6 +116,7 @@ def save(
         "free": _freedoms(flow),
         "bodies": [None if state.bodies is None else state.bodies.tolist() for state in run.states],
         "anchor": run.linearisation and run.linearisation.sigma,
+        "anchor_trust": run.linearisation and run.linearisation[2:],
         "fields": list(fields),
         "constraint": type(flow.constraint).__name__,
         "times": [state.t for state in run.states],
@@ -181,6 +182,7 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
     # Not every file of version 1 has this entry. The others were continued with the speed of the solver's own start.
     if (first_speed := header.get("first_speed")) is None:
         first_speed = max(top_speed(flow.comm, part) for part in (flow.conditions.values(), flow.u.dat.data_ro))
+    trust = header.get("anchor_trust") or ()
     return Stored(
         _with_outlets(states, flow, header.get("outlets", {}), mismatch),
         values["released"].round().astype(int),
@@ -188,7 +190,7 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
         header["steps"],
         first_speed,
         StepSizeState(**header["pace"]),
-        LinearisationPoint(values["anchor"], header["anchor"]) if "anchor" in values else None,
+        LinearisationPoint(values["anchor"], header["anchor"], *trust) if "anchor" in values else None,
         [values[name] for name in own_spaces],
         names,
     )

@@ -110,7 +110,7 @@ class Result:
             return None
         if len(self.run.states) < 2:
             raise InputError("There is no acceleration yet: take a step first.")
-        return function_of(self.flow.space, acceleration(self.run.states), "acceleration")
+        return function_of(self.flow.space, acceleration(self.run.states).u, "acceleration")
 
     def force(self, boundary: Boundary) -> np.ndarray:
         """The force of the fluid on a boundary, from the multipliers.

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +16,7 @@ from ..algebra.options import petsc_errors
 from ..algebra.system import System
 from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
-from ..stepping.control import AutomaticSteps, GivenSteps, time_scale
+from ..stepping.control import AutomaticSteps, GivenSteps, Prospects, time_scale
 from ..stepping.implicit import ImplicitOperator, Unsettled
 from ..stepping.minimiser import Minimiser, Minimises
 from ..stepping.operator import StepOperator
@@ -28,6 +29,7 @@ from ..support.parallel import anywhere, rms, top_speed
 from ..support.taping import untapeable
 from . import checkpoint as checkpoints
 from .base import DIVERGENCE_TOLERANCE, ORDER, FlowSolver
+from .long_steps import LongSteps
 from .result import Result
 from .running import Callbacks, Run
 
@@ -58,7 +60,8 @@ class TimeStepper(FlowSolver):
     substep
         Whether the convection takes substeps, which allows steps several times larger.
     implicit
-        Whether every term is taken at the new time. The step then has no CFL limit, but costs several plain ones.
+        Whether every term is taken at the new time. The step then has no CFL limit, and costs about two plain ones.
+        If this and `substep` are left out, a long `run` takes such steps for as long as they are accurate and pay.
 
     Notes
     -----
@@ -83,11 +86,13 @@ class TimeStepper(FlowSolver):
         cfl: Any = None,
         dt_max: Any = None,
         divergence_tolerance: Any = DIVERGENCE_TOLERANCE,
-        substep: bool = False,
-        implicit: bool = False,
+        substep: bool | None = None,
+        implicit: bool | None = None,
     ) -> None:
-        self._order, self._scheme_type = count("order", order), Substeps if substep else BDF
-        self._is_order_free = order is ORDER
+        self._order, self._is_order_free = count("order", order), order is ORDER
+        #: The kind of step in force: "substep", "implicit", or "" for a plain one.
+        self._kind = "substep" if substep else "implicit" if implicit else ""
+        self._is_kind_free = substep is None and implicit is None
         if self._order > 3:
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if implicit and (substep or self._order != 2):
@@ -102,7 +107,7 @@ class TimeStepper(FlowSolver):
                 positive(name, value)
         self.dt, self.cfl, self.dt_max = dt, cfl, dt_max
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
-        self._scheme(problem.formulation())
+        self._scheme(problem.formulation(), self._kind)
 
     def advance(self) -> Result:
         """Take one step, and return its `Result`.
@@ -114,22 +119,38 @@ class TimeStepper(FlowSolver):
         """
         return self._advance(math.inf)
 
-    def _advance(self, t_end: float, may_loosen: bool = False) -> Result:
-        may_loosen &= self.divergence_tolerance is DIVERGENCE_TOLERANCE and not annotate_tape()
-        if not self._options.may_switch:
-            return self._advance_as_chosen(t_end, may_loosen)
-        return self._options.choice.watch(
-            lambda: self._advance_as_chosen(t_end, may_loosen), self.statistics, may_loosen
-        )
+    def _advance(self, t_end: float, in_run: bool = False) -> Result:
+        in_run &= not annotate_tape()
+        may_loosen = in_run and self.divergence_tolerance is DIVERGENCE_TOLERANCE
+        step = partial(self._advance_as_chosen, t_end, in_run, may_loosen)
+        return self._options.choice.watch(step, self.statistics, may_loosen) if self._options.may_switch() else step()
 
-    def _advance_as_chosen(self, t_end: float, may_loosen: bool) -> Result:
-        system = self._present_system()
-        operator = self._operator(system)
-        tape = step_tape(operator, self._result.taped if self._result else None, self._dt)
-        start = self._start(system, tape.continues)
+    def _advance_as_chosen(self, t_end: float, in_run: bool, may_loosen: bool) -> Result:
+        system, last = self._present_system(), self._result
+        flow, start = system.flow, self._start(system)
+        long_steps = self._long_steps(flow, start, in_run)
+        start = start._replace(step_size=long_steps.before(start.step_size, t_end - start.states[0].t))
+        if self._is_kind_free and start.step_size.long != self._kind:
+            self._kind = start.step_size.long
+            self._options.symmetric = not self.implicit
+            if self.implicit:
+                self._options.choice.prefer_direct()
+            system = self._present_system()
+        operator = self._operator(system, self._kind)
+        tape = step_tape(operator, last.taped if last else None, self._dt)
+        start = start if tape.continues or len(start.states) == 1 else self._start(system, may_continue=False)
         end = self._step(operator, start, t_end, tape.around, may_loosen and system.may_loosen)
+        end = end._replace(step_size=long_steps.after(start, end))
         self.statistics.steps += 1
-        return self._publish(system.flow, end, tape.record(start, end))
+        return self._publish(flow, end, tape.record(start, end))
+
+    def _long_steps(self, flow: Formulation, run: RunState, in_run: bool) -> LongSteps:
+        is_free = in_run and self._is_kind_free and self._dt is None and self.cfl is None
+
+        def prospects() -> Prospects:
+            return AutomaticSteps(flow, self._scheme(flow, ""), run, None, self.dt_max).prospects()
+
+        return LongSteps(flow, self._options, self._order, self._result if is_free else None, prospects)
 
     def _start(self, system: System, may_continue: bool = True) -> RunState:
         """The run as the last step left it, or a new one if the user has changed where it stands."""
@@ -166,7 +187,7 @@ class TimeStepper(FlowSolver):
     ) -> RunState:
         """Try sizes until the control accepts one. The user's objects end up with the last good state."""
         flow, good = operator.flow, run.states[0]
-        domain, scheme, control = self._domain(flow), self._scheme(flow), self._control(flow, run)
+        domain, scheme, control = self._domain(flow), self._scheme(flow, self._kind), self._control(flow, run)
         for _ in range(MAX_REJECTIONS):
             dt, t = control.propose(t_end)
             minimiser = Minimiser(operator, run)
@@ -174,7 +195,9 @@ class TimeStepper(FlowSolver):
                 with petsc_errors():
                     minimise, is_last = wrap(domain.around(minimiser), minimiser), t >= t_end - 1e-12 * abs(t_end)
                     states, predicted = scheme.step(minimise, run.states, dt, t, may_loosen and not is_last)
-                    if control.accept(dt, states[0], predicted):
+                    defect = partial(scheme.defect, minimise, [states[0], *run.states])
+                    # A first step is made of plain ones.
+                    if control.accept(dt, states[0], predicted, defect if states[1] is run.states[0] else float):
                         good = states[0]
                         return RunState(states, minimiser.rows, run.first_speed, control.state, minimiser.linearisation)
             except Unsettled:
@@ -187,26 +210,30 @@ class TimeStepper(FlowSolver):
 
     @derived
     @no_annotations
-    def _operator(self, system: System) -> StepOperator:
-        return ImplicitOperator(system) if self.implicit else StepOperator(system, self._scheme_type.lumped)
+    def _operator(self, system: System, kind: str) -> StepOperator:
+        return ImplicitOperator(system) if kind == "implicit" else StepOperator(system, lumped=kind == "substep")
 
-    def _scheme(self, flow: Formulation) -> BDF:
-        # BDF3 is not A-stable, which implicit convection and a body on a stiff spring need.
-        is_explicit = not self.implicit and flow.motion is None
-        return self._made_scheme(flow, self._is_order_free and self._dt is None and is_explicit)
+    def _scheme(self, flow: Formulation, kind: str) -> BDF:
+        if kind:
+            return self._long_scheme(flow, kind)
+        # BDF3 is not A-stable, which a body on a stiff spring needs.
+        return self._plain_scheme(flow, self._is_order_free and self._dt is None and flow.motion is None)
 
     @derived
-    def _made_scheme(self, flow: Formulation, sharp: bool) -> BDF:
-        return (
-            Substeps(flow, self._order, self.statistics)
-            if self.substep
-            else BDF(flow, self._order, sharp, self.implicit)
-        )
+    def _plain_scheme(self, flow: Formulation, sharp: bool) -> BDF:
+        return BDF(flow, self._order, sharp)
+
+    @derived
+    def _long_scheme(self, flow: Formulation, kind: str) -> BDF:
+        if kind == "substep":
+            return Substeps(flow, self._order, self.statistics)
+        # Half way to BDF3 is still A-stable (Vatsa, Carpenter and Lockard, 2010).
+        return BDF(flow, 2, sharp=0.5, implicit=True)
 
     def _control(self, flow: Formulation, run: RunState) -> GivenSteps:
         if self._dt is None:
-            return AutomaticSteps(flow, self._scheme(flow), run, self.cfl, self.dt_max)
-        return GivenSteps(flow, self._scheme(flow), run, self.cfl, self._dt)
+            return AutomaticSteps(flow, self._scheme(flow, self._kind), run, self.cfl, self.dt_max)
+        return GivenSteps(flow, self._scheme(flow, self._kind), run, self.cfl, self._dt)
 
     def run(
         self,
@@ -247,7 +274,7 @@ class TimeStepper(FlowSolver):
         with Run(self, callback, progress, t_end - t_start, checkpoint, checkpoint_interval, fields) as run:
             while self.time < t_end - slack:
                 with run.step():
-                    self._advance(t_end, may_loosen=True)
+                    self._advance(t_end, in_run=True)
         return self._result if self.has_solution else None
 
     def run_to_steady(
@@ -300,7 +327,7 @@ class TimeStepper(FlowSolver):
         state, dt = run.states[0], self._control(system.flow, run).nominal()
         try:
             with petsc_errors():
-                state = projected(Minimiser(self._operator(system), run), state, dt)
+                state = projected(Minimiser(self._operator(system, self._kind), run), state, dt)
         finally:
             self._domain(system.flow).write(state)
         overwritten(system.flow.u)
@@ -309,7 +336,11 @@ class TimeStepper(FlowSolver):
     def compile(self) -> None:
         """Compile the forms and assemble the matrix now, rather than in the first step."""
         run = self._start(system := self._present_system())
-        operator, state, dt = self._operator(system), run.states[0], self._control(system.flow, run).nominal()
+        operator, state, dt = (
+            self._operator(system, self._kind),
+            run.states[0],
+            self._control(system.flow, run).nominal(),
+        )
         with petsc_errors():
             Minimiser(operator, run).prepare(Stage(state.t, 1 / dt, LinearCombination([1.0], [state]), None))
         operator.gradient()
@@ -321,13 +352,13 @@ class TimeStepper(FlowSolver):
 
     @property
     def substep(self) -> bool:
-        """Whether the convection takes substeps."""
-        return self._scheme_type is Substeps
+        """Whether the convection takes substeps, as given or as chosen for the last step."""
+        return self._kind == "substep"
 
     @property
     def implicit(self) -> bool:
-        """Whether every term is taken at the new time."""
-        return not self._is_symmetric
+        """Whether every term is taken at the new time, as given or as chosen for the last step."""
+        return self._kind == "implicit"
 
     @property
     def dt(self) -> Any:
@@ -352,4 +383,4 @@ class TimeStepper(FlowSolver):
         # On a mesh that moves or was moved, the cells are the present ones, so the velocity is too.
         still = last is not None and flow.motion is None and last.flow.geometry is flow.geometry
         u = last.run.states[0].u if last is not None and still else flow.u.dat.data_ro
-        return self._scheme(flow).crossing_rate(u) * (self.last_step or self.dt or 0.0)
+        return self._scheme(flow, self._kind).crossing_rate(u) * (self.last_step or self.dt or 0.0)

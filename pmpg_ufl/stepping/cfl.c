@@ -1,7 +1,8 @@
 /* The greatest sum of the speeds along a cell's axes, over the nodes of all cells. `inverses` turn a velocity into
-   those speeds. The second result is the same with the credit of `viscous`. */
+   those speeds. The second result is the same with the credit of `viscous`. The sums of the rates and of their squares
+   follow. */
 void rates(long count, const int *nodes, const double *inverses, const double *u, double viscous, double *result) {
-  double plain = 0, damped = 0;
+  double plain = 0, damped = 0, sum = 0, squares = 0;
   for (long n = 0; n < count; n++) {
     const double *v = u + (long)DIM * nodes[n];
     double rate = 0, square = 0;
@@ -10,6 +11,7 @@ void rates(long count, const int *nodes, const double *inverses, const double *u
       for (int i = 0; i < DIM; i++) along += inverses[(n * DIM + axis) * DIM + i] * v[i];
       rate += __builtin_fabs(along), square += v[axis] * v[axis];
     }
+    sum += rate, squares += rate * rate;
     if (rate > plain) plain = rate;
     if (rate > damped) {
       const double credit = rate * viscous / square;
@@ -17,5 +19,5 @@ void rates(long count, const int *nodes, const double *inverses, const double *u
       if (rate > damped) damped = rate;
     }
   }
-  result[0] = plain, result[1] = damped;
+  result[0] = plain, result[1] = damped, result[2] = sum, result[3] = squares;
 }

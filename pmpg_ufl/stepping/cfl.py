@@ -16,7 +16,10 @@ from ..meshes.geometry import cell_map, inverted, shortest_edge
 from ..meshes.reference import reference_nodes
 from ..support.derived import derived
 from ..support.internals import add_up_halos, compiled, kept_interpolation
-from ..support.parallel import largest_size, top_speed
+from ..support.parallel import largest_size, top_speed, total
+
+#: Orders 2 and 3 are stable up to this frequency times the step.
+STABLE_FREQUENCY = 0.63
 
 
 def fastest_wave(degree: int, lumped: bool = False) -> float:
@@ -94,17 +97,28 @@ class CrossingRate:
             u = u - self._mesh_velocity()
         if not self._by_cell:
             return (top_speed(flow.comm, u) / self._shortest_edge(shape),) * 2
-        nodes, inverses = self._to_reference(shape)
         least = self._entry_weight and self._entry_weight * flow.entry_rate(u)
         if not math.isfinite(largest_size(flow.comm, u)):
             return math.inf, math.inf
-        if flow.comm.size > 1:
-            self._halos.dat.data_wo[:] = u
-            u = self._halos.dat.data_ro_with_halos
-        u, found = np.ascontiguousarray(u), np.empty(2)
-        arrays = nodes.ctypes.data, inverses.ctypes.data, u.ctypes.data
-        _kernel(flow.dim)(nodes.size, *arrays, flow.degree**1.37 * nu, found.ctypes.data)
+        found = self._own_rates(u, nu)[:2]
         if flow.comm.size > 1:
             flow.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         rate, damped = found.tolist()
         return max(rate, least), max(damped, least)
+
+    def typical(self, u: np.ndarray) -> float:
+        """The mean of the rates in all cells, weighted by themselves, so that still fluid does not count."""
+        whole, squares = total(self._flow.comm, self._own_rates(u, 0.0)[2:]).tolist()
+        return whole and squares / whole
+
+    def _own_rates(self, u: np.ndarray, nu: float) -> np.ndarray:
+        """What `cfl.c` finds in this rank's cells."""
+        flow = self._flow
+        nodes, inverses = self._to_reference(flow.conditions.shape)
+        if flow.comm.size > 1:
+            self._halos.dat.data_wo[:] = u
+            u = self._halos.dat.data_ro_with_halos
+        u, found = np.ascontiguousarray(u), np.empty(4)
+        arrays = nodes.ctypes.data, inverses.ctypes.data, u.ctypes.data
+        _kernel(flow.dim)(nodes.size, *arrays, flow.degree**1.37 * nu, found.ctypes.data)
+        return found

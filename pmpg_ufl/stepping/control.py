@@ -1,7 +1,8 @@
 """The size of each step, and the verdict on it."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..forms.fluids import Fluid
 from ..forms.formulation import Formulation
 from ..support.errors import InputError, SolverError, positive
 from ..support.parallel import largest_size, rms, total
+from .cfl import STABLE_FREQUENCY, fastest_wave
 from .schemes import BDF
 from .state import RunState, State, StepSizeState
 from .weights import lagrange_weights
@@ -17,6 +19,10 @@ from .weights import lagrange_weights
 PREDICTION_TOLERANCE = 2e-3
 # The same for a capacitor's pressure, whose errors add up over many more steps.
 CHARGE_TOLERANCE = 5e-5
+# Implicit steps keep that error under this share of the change, so that they do not damp a growing wave.
+CHANGE_TOLERANCE = 0.01
+# Substeps that the user asked for may have this multiple of the mesh's error, and chosen ones the error itself.
+DEFECT_ALLOWANCE = 30
 
 
 def _viscosity_range(flow: Formulation, first_speed: float) -> tuple[float, float]:
@@ -27,6 +33,14 @@ def _viscosity_range(flow: Formulation, first_speed: float) -> tuple[float, floa
 def time_scale(flow: Formulation, speed: float, first_speed: float) -> float:
     """The time in which convection at this speed and diffusion together cross the domain."""
     return flow.width / (speed + _viscosity_range(flow, first_speed)[1] / flow.width)
+
+
+class Prospects(NamedTuple):
+    """The longest `plain` step, the longest `accurate` one, and the mesh's error over the velocity's spread."""
+
+    plain: float
+    accurate: float
+    roughness: float
 
 
 class GivenSteps:
@@ -58,12 +72,12 @@ class GivenSteps:
             raise InputError(f"The time step {dt:g} is too small to change t = {t:g}.")
         return dt, t_end if is_last else t + dt
 
-    def accept(self, dt: float, reached: State, predicted: np.ndarray) -> bool:
+    def accept(self, dt: float, reached: State, predicted: np.ndarray, defect: Callable[[], float]) -> bool:
         """Whether the step stands, or must be taken again. Either way `state` learns from it."""
         old, nominal, u = self.state, self._nominal, reached.u
         age, longest = old.age + 1 if nominal == old.nominal else 0, max(old.longest or nominal, dt)
-        new = StepSizeState(dt, nominal, age, old.limit, longest, *old[5:])
-        new = self._with_limit(new, u, predicted)
+        new = old._replace(taken=dt, nominal=nominal, age=age, longest=longest, steps=old.steps + 1)
+        new = self._with_limit(new, u, predicted, defect)
         if reached.outlets is not None and new.limit and len(self._past) > 2:
             new = self._with_charges(new, reached.outlets)
         if 0 < new.limit < 0.5 * dt:
@@ -72,7 +86,9 @@ class GivenSteps:
         self.state = self._watched(new, u, predicted)
         return True
 
-    def _with_limit(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
+    def _with_limit(
+        self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray, defect: Callable[[], float]
+    ) -> StepSizeState:
         return state._replace(limit=0.0) if state.limit else state
 
     def _with_charges(self, state: StepSizeState, pressures: np.ndarray) -> StepSizeState:
@@ -129,7 +145,7 @@ class AutomaticSteps(GivenSteps):
         # A given CFL number is kept to. Substeps and Euler's steps have limits of their own.
         is_credited = cfl is None and scheme.order > 1 and not scheme.lumped and not isinstance(flow.nu, Fluid)
         self._credited_viscosity = self._least_viscosity * is_credited
-        self._is_unlimited = scheme.implicit and cfl is None
+        self._is_free = cfl is None
         self._ceiling = 0.01 * flow.width**2 / greatest if dt_max is None else positive("dt_max", dt_max)
 
     def shorten(self, dt: float) -> bool:
@@ -173,20 +189,60 @@ class AutomaticSteps(GivenSteps):
         # On a ladder, so that round-off, which differs between partitions, does not steer the run.
         return ceiling * 2 ** (math.floor(64 * math.log2(step / ceiling)) / 64)
 
-    def _with_matched_error(self, state: StepSizeState, u: np.ndarray) -> StepSizeState:
-        """Steps beyond the CFL limit would otherwise stay as they are when the mesh is refined."""
-        lacking, spread = self._scheme.resolution(u)
-        # A wave's prediction is off by (ω Δt)³, and the run by a third of (ω Δt)², or a quarter of (ω Δt)³.
-        power = 1 if self._order + self._scheme.sharp > 2 else 1.5
-        return state._replace(matched_error=spread * (lacking / (spread or 1)) ** power / self._flow.dim**0.5)
+    def _measured(self, state: StepSizeState, u: np.ndarray) -> StepSizeState:
+        """`state` with the figures of the flow that change slowly."""
+        mesh_error, spread = self._scheme.resolution(u)
+        typical = self._crossing_rate.typical(u) if self._flow.motion is None else 0.0
+        return state._replace(mesh_error=mesh_error, spread=spread, typical_rate=typical)
 
-    def _with_limit(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
+    def _predictable(self, state: StepSizeState, size: float) -> float:
+        return state.taken * (PREDICTION_TOLERANCE * max(size, 0.1 * state.calm_speed) / state.error) ** (1 / 3)
+
+    def _matched(self, state: StepSizeState, order: int, gain: float = 1.0) -> float:
+        """The step whose error is a third of the mesh's, so that refining the mesh still makes a run converge."""
+        # A wave's prediction is off by (ω Δt)³, and the run by a third of (ω Δt)², or a quarter of (ω Δt)³.
+        share = (gain * state.mesh_error / (state.spread or 1)) ** (3 / order)
+        return state.taken * (state.spread * share / self._flow.dim**0.5 / state.error) ** (1 / 3)
+
+    def _credited(self, state: StepSizeState, rate: float, damped_rate: float) -> float:
+        """The longest plain step, which viscosity may keep stable beyond the CFL limit."""
+        matched = self._matched(state, self._order + (self._scheme.sharp == 1))
+        return min(max(matched, self._stable(rate)), self._stable(damped_rate))
+
+    def _implicit_limit(self, state: StepSizeState, change: float, size: float, is_chosen: bool) -> float:
+        limit = min(self._matched(state, 2, gain=2), self._ceiling)
+        if state.error > 1e-9 * size:
+            limit = min(limit, state.taken * (CHANGE_TOLERANCE * change / state.error) ** 0.5)
+        # A wave that grows unseen, from round-off, has a frequency that the cells resolve.
+        rate = is_chosen * self._flow.degree * state.typical_rate
+        return min(limit, 1 / rate) if rate else limit
+
+    def _substep_limit(self, state: StepSizeState, rate: float) -> float:
+        allowed = (1 if state.long else DEFECT_ALLOWANCE) * state.mesh_error / (state.spread or 1)
+        accurate = (allowed / state.defect) ** (1 / self._order) if state.defect else math.inf
+        return max(accurate, STABLE_FREQUENCY / fastest_wave(self._flow.degree) / rate)
+
+    def prospects(self) -> Prospects:
+        """What the next step could be, if the scheme is a plain one."""
+        u, size = self._now.u, rms(self._comm, self._now.u)
+        if not self.state.error:
+            return Prospects(self.state.taken, 0.0, 0.0)
+        state, change = self._measured(self.state, u), rms(self._comm, u - self._past[1].u)
+        # The states of a first step lie closer together.
+        change *= state.taken / self._now.dt
+        plain = self._credited(state, *self._crossing_rate.with_viscosity(u, self._credited_viscosity))
+        accurate = min(self._implicit_limit(state, change, size, is_chosen=True), self._predictable(state, size))
+        return Prospects(plain, accurate, state.mesh_error / (state.spread or 1))
+
+    def _with_limit(
+        self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray, defect: Callable[[], float]
+    ) -> StepSizeState:
         """`state` with the limit that the step to `u` shows."""
-        error, size = rms(self._comm, u - predicted), rms(self._comm, u)
-        if self._order > 1 and state.age % 4 and error < 1e-4 * size and state.limit > 1.02 * state.nominal:
+        size, scheme = rms(self._comm, u), self._scheme
+        state = state._replace(error=max(rms(self._comm, u - predicted), 1e-16 * size))
+        if self._order > 1 and state.age % 4 and state.error < 1e-4 * size and state.limit > 1.02 * state.nominal:
             return state
         rate, damped_rate = self._crossing_rate.with_viscosity(u, self._credited_viscosity)
-        damped_rate *= not self._is_unlimited
         if not math.isfinite(rate):
             return state._replace(limit=state.taken / 10)
         if rate == 0 or size < self._roundoff_speed(state.taken):
@@ -195,13 +251,22 @@ class AutomaticSteps(GivenSteps):
         limit = stable = self._stable(rate)
         if self._order == 1:
             limit = min(limit, self._euler_limit(u))
-        elif error:
-            if self._stable(damped_rate) > 1.1 * stable:
-                state = state if state.matched_error and state.age % 32 else self._with_matched_error(state, u)
-                matched = state.taken * (state.matched_error / error) ** (1 / 3)
-                stable = min(max(matched, stable), self._stable(damped_rate))
-            scale = max(size, 0.1 * state.calm_speed)
-            accurate = state.taken * (PREDICTION_TOLERANCE * scale / error) ** (1 / 3)
+        elif state.error:
+            is_long = self._is_free and (scheme.implicit or scheme.lumped)
+            if is_long or self._stable(damped_rate) > 1.1 * stable:
+                state = state if state.spread and state.age % 32 else self._measured(state, u)
+                stable = self._credited(state, rate, damped_rate)
+            if is_long and scheme.implicit:
+                change = rms(self._comm, u - self._now.u)
+                stable = max(stable, self._implicit_limit(state, change, size, bool(state.long)))
+            elif is_long:
+                if not state.defect or state.age % 32 == self._order + 2:
+                    state = state._replace(defect=defect() / state.taken**self._order)
+                stable = min(stable, self._substep_limit(state, rate))
+            accurate = self._predictable(state, size)
+            if scheme.lumped and state.age <= self._order + 1 and accurate > 0.5 * state.taken:
+                # A new step size changes the error of substeps at once, which is no reason for another change.
+                accurate = max(accurate, state.nominal)
             # The floor lets the run pass a jump in the data, which no step resolves.
             limit = min(stable, max(accurate, 1e-3 * min(stable, state.longest)))
         binds = stable < min(self._ceiling, 2 * state.taken)

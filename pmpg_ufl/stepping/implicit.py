@@ -18,12 +18,12 @@ from ..support.derived import Inputs, Snapshot
 from ..support.errors import SolverError
 from ..support.internals import kept_matrix
 from ..support.parallel import largest_size
-from .nonlinear import OUTDATED
+from .nonlinear import OUTDATED, TOLERANCE
 from .operator import StepMatrix, StepOperator
 from .state import LinearisationPoint, Stage, State
 
-#: The error that a step may keep, as a share of its distance from the prediction.
-TOLERANCE = 0.01
+#: After a step whose first solve was good enough, so many more do without a check.
+UNCHECKED = 7
 MAX_ITERATIONS = 30
 
 
@@ -72,13 +72,17 @@ def settle(
     operator: StepOperator,
     matrix: StepMatrix,
     linearise: Callable[[LinearisationPoint], StepMatrix],
+    point: LinearisationPoint,
     stage: Stage,
     first: State,
-) -> State:
+) -> tuple[State, LinearisationPoint]:
     """Go on from the `first` solve. Changes count by their largest entry, so that tiny cells converge too."""
-    comm, known, u, p = operator.flow.comm, stage.known.u, first.u.copy(), np.array(first.p)
-    last, roundoff = largest_size(comm, u - known), 1e-13 * largest_size(comm, u)
-    for _ in range(MAX_ITERATIONS):
+    comm, known = operator.flow.comm, stage.known.u
+    last = distance = largest_size(comm, first.u - known)
+    if point.unchecked and distance <= 2 * point.distance:
+        return first, point._replace(unchecked=point.unchecked - 1)
+    u, p, roundoff = first.u.copy(), np.array(first.p), 1e-13 * largest_size(comm, first.u)
+    for iteration in range(MAX_ITERATIONS):
         if not math.isfinite(last):
             break
         before, gradient = u.copy(), operator.gradient_at(u)
@@ -86,10 +90,13 @@ def settle(
         change = largest_size(comm, u - before)
         if change <= roundoff or change * min(2 * change / last, 1) <= TOLERANCE * largest_size(comm, u - known):
             at_boundary = (gradient.ravel() + matrix.times(u - before)).take(operator.flow.conditions.dofs)
-            return matrix.state(stage.t, u, p, at_boundary)
+            # The matrix ages slowly only while the steps are well predicted.
+            is_calm = not iteration and change <= TOLERANCE * distance and distance < 0.01 * largest_size(comm, u)
+            point = point._replace(unchecked=is_calm * UNCHECKED, distance=distance)
+            return matrix.state(stage.t, u, p, at_boundary), point
         if change > last:
             u[:] = before
         if change > OUTDATED * last:
-            matrix = linearise(LinearisationPoint(u.copy(), stage.sigma))
+            matrix = linearise(point := LinearisationPoint(u.copy(), stage.sigma))
         last = change
     raise Unsettled(f"An implicit step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, or dt=None.")

@@ -39,7 +39,7 @@ class Minimiser:
         # Data that hold u itself come first: fed with its extrapolation, they would amplify round-off without end.
         values = self._boundary_values(stage.t)
         self.operator.set_stage(stage)
-        point = self.linearisation
+        point = self.linearisation if self.operator.nonlinear else None
         if self.operator.nonlinear and (point is None or abs(point.sigma / stage.sigma - 1) > 1e-12):
             point = LinearisationPoint(stage.known.u, stage.sigma)
         self.linearise(point)
@@ -55,7 +55,9 @@ class Minimiser:
         p = np.zeros_like(self.rows.weights) if stage.p is None else stage.p
         state = self.matrix.minimum(stage.t, known, gradient, values, p, stage.share)
         if self.operator.instant.implicit and stage.rate is not None:
-            state = settle(self.operator, self.matrix, self.linearise, stage, state)
+            point = self.linearisation
+            assert point is not None
+            state, self.linearisation = settle(self.operator, self.matrix, self.linearise, point, stage, state)
         elif self.operator.nonlinear and stage.rate is not None:
             state = iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
         return self.operator.with_outlets(state)

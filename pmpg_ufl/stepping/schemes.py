@@ -1,10 +1,12 @@
 """A time scheme turns past states into the stages of a step."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..forms.formulation import Formulation
 from ..meshes.resolution import Resolution
-from .cfl import CrossingRate, fastest_wave
+from .cfl import STABLE_FREQUENCY, CrossingRate, fastest_wave
 from .minimiser import Minimises
 from .state import LinearCombination, Stage, State
 from .weights import Weights, bdf, combine, lagrange_weights
@@ -21,11 +23,15 @@ class BDF:
     #: Whether the mass matrix is lumped.
     lumped = False
 
-    def __init__(self, flow: Formulation, order: int, sharp: bool = False, implicit: bool = False) -> None:
-        self.order, self.sharp, self.implicit, self.resolution = order, sharp, implicit, Resolution(flow.space)
-        #: The default CFL number. The paper's 0.25 is for Q2; orders 2 and 3 are stable up to a frequency of 0.63.
-        self.cfl = (0.25 * fastest_wave(2) if order == 1 else 0.63) / fastest_wave(flow.degree)
+    def __init__(self, flow: Formulation, order: int, sharp: float = 0.0, implicit: bool = False) -> None:
+        self._flow, self.order, self.sharp, self.implicit = flow, order, sharp, implicit
+        #: The default CFL number. The paper's 0.25 is for Q2.
+        self.cfl = (0.25 * fastest_wave(2) if order == 1 else STABLE_FREQUENCY) / fastest_wave(flow.degree)
         self.crossing_rate = CrossingRate(flow, by_cell=order > 1, inlet_weight=1)
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution(self._flow.space)
 
     def step(self, minimise: Minimises, past: list[State], dt: float, t: float, is_loose: bool) -> Step:
         """One step of size `dt`, which ends at `t`. A loose one solves only as accurately as the scheme needs."""
@@ -41,6 +47,10 @@ class BDF:
         known, rate = LinearCombination(weights.velocity, past), LinearCombination(weights.rate / dt, past)
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past, share), share=share))
         return [new.after(dt), *past[: self.order]], known.u
+
+    def defect(self, minimise: Minimises, states: list[State]) -> float:
+        """The share of the newest state's acceleration that is wrong, beyond what the prediction's error shows."""
+        return 0.0
 
     def weights(self, past: list[State], dt: float) -> Weights:
         return bdf(self.order, tuple([state.dt / dt for state in past[:-1]]), self.sharp)
@@ -80,8 +90,8 @@ def pressure_guess(weights: Weights, past: list[State], share: float) -> np.ndar
     return combine(chosen, pressures) if len(pressures) == len(chosen) else past[0].p
 
 
-def acceleration(states: list[State]) -> np.ndarray:
+def acceleration(states: list[State]) -> LinearCombination:
     """The slope, at the newest state, of the polynomial through all of them."""
     dt = states[0].dt
     slopes = lagrange_weights(-np.cumsum([0, *(state.dt / dt for state in states[:-1])]), 0.0)[1]
-    return combine(slopes / dt, [state.u for state in states])
+    return LinearCombination(slopes / dt, states)

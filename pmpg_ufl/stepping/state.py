@@ -60,6 +60,9 @@ class LinearisationPoint(NamedTuple):
 
     u: np.ndarray
     sigma: float
+    #: How many more implicit steps may trust one solve, while they end no further from their predictions than this.
+    unchecked: int = 0
+    distance: float = 0.0
 
 
 class StepSizeState(NamedTuple):
@@ -78,8 +81,21 @@ class StepSizeState(NamedTuple):
     slowest_rate: float = 0.0
     #: The highest pressure across a Windkessel's capacitor.
     peak_charge: float = 0.0
-    #: The error of the prediction at which the error in time would be a third of that in space.
-    matched_error: float = 0.0
+    #: The error of the last prediction, that of the mesh, and the velocity's spread, as root mean squares.
+    error: float = 0.0
+    mesh_error: float = 0.0
+    spread: float = 0.0
+    #: The crossing rate of the cells in which the fluid moves.
+    typical_rate: float = 0.0
+    #: For substeps: the share of the acceleration that they got wrong, over the step to the power of the order.
+    defect: float = 0.0
+    #: The steps since the run began, and from which one on long steps may be tried.
+    steps: int = 0
+    next_trial: int = 0
+    #: "implicit" or "substep" if the solver has chosen such steps, the plain step that they replace, and their credit.
+    long: str = ""
+    plain: float = 0.0
+    credit: float = 0.0
 
 
 class RunState(NamedTuple):

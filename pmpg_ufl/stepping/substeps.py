@@ -13,9 +13,10 @@ from ..forms import terms
 from ..forms.formulation import Formulation
 from ..support.errors import InputError
 from ..support.internals import writer
-from .cfl import CrossingRate, fastest_wave, substep_cfl
+from ..support.parallel import rms
+from .cfl import STABLE_FREQUENCY, CrossingRate, fastest_wave, substep_cfl
 from .minimiser import Minimises
-from .schemes import BDF, Step, pressure_guess
+from .schemes import BDF, Step, acceleration, pressure_guess
 from .state import LinearCombination, Stage, State
 from .weights import combine
 
@@ -55,6 +56,19 @@ class Advection:
                 trial += start
 
 
+def refusal(flow: Formulation, order: int) -> str:
+    """Why this flow cannot take substeps, if it cannot."""
+    if order == 1:
+        return "substep=True needs order 2 or 3."
+    if flow.motion is not None:
+        return "substep=True needs a mesh that does not move."
+    if not flow.advective:
+        return "Substeps advect the velocity by itself, so they need the default problem.convection."
+    if flow.degree > 2 and flow.space.ufl_element().variant() == "equispaced":
+        return "Substeps lump the mass, which needs the default element, not the equispaced variant."
+    return ""
+
+
 class Substeps(BDF):
     """BDF along the particles' paths. The convection never enters the matrix, which stays symmetric and factored.
 
@@ -64,21 +78,15 @@ class Substeps(BDF):
     lumped = True
 
     def __init__(self, flow: Formulation, order: int, statistics: Statistics) -> None:
-        if order == 1:
-            raise InputError("substep=True needs order 2 or 3.")
-        if flow.motion is not None:
-            raise InputError("substep=True needs a mesh that does not move.")
-        if not flow.advective:
-            raise InputError("Substeps advect the velocity by itself, so they need the default problem.convection.")
-        if flow.degree > 2 and flow.space.ufl_element().variant() == "equispaced":
-            raise InputError("Substeps lump the mass, which needs the default element, not the equispaced variant.")
+        if reason := refusal(flow, order):
+            raise InputError(reason)
         # Above Q2, two substeps a step are unstable on skewed cells.
         substeps = 4 if flow.degree == 2 else 1
         super().__init__(flow, order)
-        self._flow, self._statistics, self.cfl = flow, statistics, substeps * substep_cfl(flow.degree)
+        self._statistics, self.cfl = statistics, substeps * substep_cfl(flow.degree)
         # Substeps extrapolate the fluid that enters, which is stable for one substep's length only. At an open boundary
         # it is damped once a step, which needs a step of ordinary length.
-        ordinary = 0.63 / fastest_wave(flow.degree, lumped=True)
+        ordinary = STABLE_FREQUENCY / fastest_wave(flow.degree, lumped=True)
         self.crossing_rate = CrossingRate(flow, True, inlet_weight=substeps, entry_weight=self.cfl / ordinary)
 
     @cached_property
@@ -116,6 +124,21 @@ class Substeps(BDF):
         rate = LinearCombination((weights.beta / dt, 1 / dt), parts)
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past, share), 0.0, share))
         return [new.after(dt), *past[: self.order]], known.u
+
+    def defect(self, minimise: Minimises, states: list[State]) -> float:
+        """Found by one more solve, with the acceleration that a point at rest sees.
+
+        A particle's acceleration changes even in a steady flow, so the prediction does not show this error.
+        """
+        new, rate, flow = states[0], acceleration(states), self._flow
+        sigma = self.weights(states[1:], new.dt).beta / new.dt
+        self.advection.set_wind(new.u)
+        outlets = None if flow.outlets is None else rate.of("outlets")
+        exact = LinearCombination([1.0], [State(new.t, rate.u - self.advection.slope(new.u), outlets=outlets)])
+        better = minimise(Stage(new.t, sigma, LinearCombination([1.0], [new]), exact, new.p, 0.0, share=0.1))
+        # Particles that keep their velocity have no acceleration to compare with.
+        scale = rms(flow.comm, exact.u) + 0.01 * rms(flow.comm, new.u) ** 2 / flow.width
+        return sigma * rms(flow.comm, better.u - new.u) / (scale or 1)
 
     def start(self, minimise: Minimises, first: State, dt: float, t: float, share: float) -> Step:
         """The first step, as ordinary steps within their own CFL limit."""

@@ -34,12 +34,12 @@ class Weights:
 
 
 @lru_cache(maxsize=64)
-def bdf(order: int, gaps: tuple[float, ...], sharp: bool = False) -> Weights:
+def bdf(order: int, gaps: tuple[float, ...], sharp: float = 0.0) -> Weights:
     """BDF of this order, where `gaps` are the past steps over the new one, newest first.
 
     With P the polynomial through order + 1 past states, a(v) = P′ + β (v − P) has the full order for any β. So β
     keeps its equal-step value, and the matrix its factorisation, unless the steps are so uneven that it is unsafe.
-    A `sharp` scheme takes the β of the next order, which it then has while the steps are equal.
+    `sharp` moves β this share of the way to that of the next order, and so takes as much off the error of equal steps.
     """
     nodes = -np.cumsum((1.0, *gaps))
     pressure = lagrange_weights(nodes[:3], 0.0)[0]
@@ -48,7 +48,8 @@ def bdf(order: int, gaps: tuple[float, ...], sharp: bool = False) -> Weights:
     calm[ends] = lagrange_weights(nodes[ends], 0.0)[0]
     if order == 1:
         return Weights(1.0, np.ones(1), np.zeros(1), -np.ones(1), pressure, calm)
-    beta, exact = sum(1 / j for j in range(1, order + sharp + 1)), -(1 / nodes[: order + sharp]).sum()
+    shares = np.r_[np.ones(order), sharp]
+    beta, exact = float(shares @ (1 / np.arange(1, order + 2))), float(-shares @ (1 / nodes))
     if abs(exact / beta - 1) > 0.3:
         beta = exact
     value, slope = lagrange_weights(nodes, 0.0)
