@@ -1,4 +1,4 @@
-"""DFG 2D-3 with pmpg_ufl: `dfg3_pmpg.py DEGREE CFL`, with 0 for the default CFL number. Prints one line of JSON."""
+"""DFG 2D-3 with pmpg_ufl: `dfg3_pmpg.py DEGREE [OPTIONS]`. Prints one line of JSON."""
 
 import json
 import sys
@@ -8,7 +8,7 @@ from dfg import END, channel, errors, inflow
 
 import pmpg_ufl as pm
 
-degree, cfl = int(sys.argv[1]), float(sys.argv[2])
+degree, options = int(sys.argv[1]), json.loads(sys.argv[2] if sys.argv[2:] else "{}")
 mesh = channel(degree)
 V = fd.VectorFunctionSpace(mesh, "Q", degree)
 u, t = fd.Function(V), fd.Constant(0.0)
@@ -16,7 +16,7 @@ bcs = [
     fd.DirichletBC(V, fd.sin(fd.pi * t / 8) * inflow(mesh), pm.boundary(mesh, "inlet")),
     fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"])),
 ]
-solver = pm.TimeStepper(pm.FlowProblem(u, 1e-3, bcs, t=t), order=3, cfl=cfl or None)
+solver = pm.TimeStepper(pm.FlowProblem(u, 1e-3, bcs, t=t), **options)
 history = pm.History(forces="cylinder", steps=2)
 solver.run(END, history)
 forces = 20 * history["cylinder"].max(axis=0)

@@ -16,8 +16,7 @@ Row = tuple[str, str, str]
 RESULTS = Path("results")
 # For each solver: its script, and settings from coarse to fine. `BEST` is the fastest one that is within 0.5%.
 DFG = {
-    "pmpg_ufl, tuned CFL": ("dfg3_pmpg.py", [(4, 0.12), (5, 0.105), (6, 0.075)]),
-    "pmpg_ufl, default CFL": ("dfg3_pmpg.py", [(4, 0), (5, 0), (6, 0)]),
+    "pmpg_ufl": ("dfg3_pmpg.py", [(4,), (5,), (6,)]),
     "NGSolve": ("dfg3_ngsolve.py", [(5, 0.17, 13000), (5, 0.14, 13000), (5, 0.12, 14000)]),
     "Firedrake Taylor-Hood": ("dfg3_firedrake.py", [(5, 1600), (5, 4800)]),
 }
@@ -49,16 +48,17 @@ def dfg() -> Iterator[Row]:
             continue
         runs[name] = []
         for setting in settings:
-            if script != "dfg3_ngsolve.py":
+            if "Taylor" in name:
                 # A few steps fill the caches of compiled forms.
-                process(script, *setting[:1], 8 if "Taylor" in name else 0, DFG_END="0.02")
-            runs[name].append(result := process(script, *setting))
+                process(script, setting[0], 8, DFG_END="0.02")
+            repeats = 1 if "Taylor" in name else 2
+            runs[name].append(result := fastest(repeats, script, *setting, key="wall"))
             yield f"DFG 2D-3, {name} {setting}", f"{result['wall']:.1f} s, worst error {worst(result):.2%}", ""
     (RESULTS / "dfg3.json").write_text(json.dumps(runs, indent=1))
     for peer, target in (("NGSolve", 4), ("Firedrake Taylor-Hood", 10)):
-        for ours in list(DFG)[:2] if peer in runs else []:
-            ratio = runs[peer][BEST]["wall"] / runs[ours][BEST]["wall"]
-            yield f"DFG 2D-3, {ours} against {peer}", f"{ratio:.1f}x", f"{target}x"
+        if peer in runs:
+            ratio = runs[peer][BEST]["wall"] / runs["pmpg_ufl"][BEST]["wall"]
+            yield f"DFG 2D-3 against {peer}", f"{ratio:.1f}x", f"{target}x"
     plot(runs)
 
 
@@ -178,7 +178,7 @@ def operator() -> Iterator[Row]:
 def aerofoil() -> Iterator[Row]:
     with package_at(RELEASE) as folder:
         theirs = fastest(2, "aerofoil.py", PYTHONPATH=folder)
-    for options in {}, {"substep": True}, {"implicit": True}:
+    for options in {}, {"implicit": False}, {"substep": True}:
         ours = fastest(2, "aerofoil.py", json.dumps(options))
         offset = max(abs(ours[force] / theirs[force] - 1) for force in ("drag", "lift"))
         details = (

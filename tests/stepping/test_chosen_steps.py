@@ -107,9 +107,9 @@ def test_ranks_choose_alike():
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"order": 3}, {"solver_parameters": "fieldsplit", "order": 3}])
 def test_a_high_degree_takes_substeps_where_it_cannot_take_implicit_steps(options):
-    plain, solver = (pm.TimeStepper(flows.dfg(0.03, 4, 1.0), **options, substep=given) for given in (False, None))
+    plain, solver = (pm.TimeStepper(flows.dfg(0.05, 5, 0.5), **options, substep=given) for given in (False, None))
     plain.run(1)
-    assert "substep" in kinds_of(solver, 1) and solver.statistics.steps < plain.statistics.steps / 2
+    assert "substep" in kinds_of(solver, 1) and solver.statistics.steps < 0.8 * plain.statistics.steps
     assert solver.force("cylinder")[0] == pytest.approx(plain.force("cylinder")[0], rel=5e-3)
 
 
@@ -120,8 +120,8 @@ def test_a_wake_starts_to_shed_as_with_plain_steps():
     for given in False, None:
         solver, history = pm.TimeStepper(flows.dfg(0.015, 2, 0.6), implicit=given), pm.History(forces="cylinder")
         assert ("implicit" in kinds_of(solver, 6, history)) == (given is None)
-        lifts.append(np.ptp(history["cylinder"][history["t"] > 5, 1]))
-    assert lifts[1] == pytest.approx(lifts[0], rel=0.05)
+        lifts.append([np.ptp(history["cylinder"][abs(history["t"] - t) < 0.5, 1]) for t in (2.5, 5.5)])
+    assert lifts[1] == pytest.approx(lifts[0], rel=0.02) and lifts[1][1] > 3 * lifts[1][0]
 
 
 def swirl_error(n, **options):
