@@ -20,7 +20,11 @@ PREDICTION_TOLERANCE = 2e-3
 # The same for a capacitor's pressure, whose errors add up over many more steps.
 CHARGE_TOLERANCE = 5e-5
 # Implicit steps keep that error under this share of the change, so that they do not damp a growing wave.
-CHANGE_TOLERANCE = 0.01
+CHANGE_TOLERANCE = 0.04
+# However coarse the mesh, they get no more than this share of the velocity wrong while its waves turn by a radian.
+WAVE_TOLERANCE = 2.5e-4
+# Chosen ones exceed the CFL limit of typical cells at most so many times, since a wave may grow there unseen.
+TYPICAL_EXCESS = 4.5
 # Substeps that the user asked for may have this multiple of the mesh's error, and chosen ones the error itself.
 DEFECT_ALLOWANCE = 30
 
@@ -198,24 +202,24 @@ class AutomaticSteps(GivenSteps):
     def _predictable(self, state: StepSizeState, size: float) -> float:
         return state.taken * (PREDICTION_TOLERANCE * max(size, 0.1 * state.calm_speed) / state.error) ** (1 / 3)
 
-    def _matched(self, state: StepSizeState, order: int, gain: float = 1.0) -> float:
-        """The step whose error is a third of the mesh's, so that refining the mesh still makes a run converge."""
-        # A wave's prediction is off by (ω Δt)³, and the run by a third of (ω Δt)², or a quarter of (ω Δt)³.
-        share = (gain * state.mesh_error / (state.spread or 1)) ** (3 / order)
-        return state.taken * (state.spread * share / self._flow.dim**0.5 / state.error) ** (1 / 3)
+    def _within(self, state: StepSizeState, allowed: float, order: int, constant: float) -> float:
+        """The step at which a wave gains this error in a radian, if that is `constant` (ω Δt)^`order` of its height."""
+        # A step changes a wave by ω Δt of its height, and its prediction is off by (ω Δt)³.
+        error = constant * state.error ** ((order - 1) / 2) * max(state.change, state.error) ** ((3 - order) / 2)
+        return state.taken * (allowed / self._flow.dim**0.5 / error) ** (1 / order)
 
     def _credited(self, state: StepSizeState, rate: float, damped_rate: float) -> float:
-        """The longest plain step, which viscosity may keep stable beyond the CFL limit."""
-        matched = self._matched(state, self._order + (self._scheme.sharp == 1))
+        """The longest plain step. Beyond the CFL limit it keeps its error under the mesh's, so that runs converge."""
+        order = self._order + (self._scheme.sharp == 1)
+        matched = self._within(state, state.mesh_error / 3, order, 1 / 3)
         return min(max(matched, self._stable(rate)), self._stable(damped_rate))
 
-    def _implicit_limit(self, state: StepSizeState, change: float, size: float, is_chosen: bool) -> float:
-        limit = min(self._matched(state, 2, gain=2), self._ceiling)
+    def _implicit_limit(self, state: StepSizeState, size: float, is_chosen: bool) -> float:
+        allowed = min(state.mesh_error / 3, WAVE_TOLERANCE * state.spread)
+        limit = min(self._within(state, allowed, 2, 1 / 6), self._ceiling)
         if state.error > 1e-9 * size:
-            limit = min(limit, state.taken * (CHANGE_TOLERANCE * change / state.error) ** 0.5)
-        # A wave that grows unseen, from round-off, has a frequency that the cells resolve.
-        rate = is_chosen * self._flow.degree * state.typical_rate
-        return min(limit, 1 / rate) if rate else limit
+            limit = min(limit, state.taken * (CHANGE_TOLERANCE * state.change / state.error) ** 0.5)
+        return min(limit, self._stable(state.typical_rate / TYPICAL_EXCESS)) if is_chosen else limit
 
     def _substep_limit(self, state: StepSizeState, rate: float) -> float:
         allowed = (1 if state.long else DEFECT_ALLOWANCE) * state.mesh_error / (state.spread or 1)
@@ -227,11 +231,9 @@ class AutomaticSteps(GivenSteps):
         u, size = self._now.u, rms(self._comm, self._now.u)
         if not self.state.error:
             return Prospects(self.state.taken, 0.0, 0.0)
-        state, change = self._measured(self.state, u), rms(self._comm, u - self._past[1].u)
-        # The states of a first step lie closer together.
-        change *= state.taken / self._now.dt
+        state = self._measured(self.state, u)
         plain = self._credited(state, *self._crossing_rate.with_viscosity(u, self._credited_viscosity))
-        accurate = min(self._implicit_limit(state, change, size, is_chosen=True), self._predictable(state, size))
+        accurate = min(self._implicit_limit(state, size, is_chosen=True), self._predictable(state, size))
         return Prospects(plain, accurate, state.mesh_error / (state.spread or 1))
 
     def _with_limit(
@@ -239,9 +241,10 @@ class AutomaticSteps(GivenSteps):
     ) -> StepSizeState:
         """`state` with the limit that the step to `u` shows."""
         size, scheme = rms(self._comm, u), self._scheme
-        state = state._replace(error=max(rms(self._comm, u - predicted), 1e-16 * size))
-        if self._order > 1 and state.age % 4 and state.error < 1e-4 * size and state.limit > 1.02 * state.nominal:
+        error = max(rms(self._comm, u - predicted), 1e-16 * size)
+        if self._order > 1 and state.age % 4 and error < 1e-4 * size and state.limit > 1.02 * state.nominal:
             return state
+        state = state._replace(error=error, change=rms(self._comm, u - self._now.u))
         rate, damped_rate = self._crossing_rate.with_viscosity(u, self._credited_viscosity)
         if not math.isfinite(rate):
             return state._replace(limit=state.taken / 10)
@@ -257,8 +260,7 @@ class AutomaticSteps(GivenSteps):
                 state = state if state.spread and state.age % 32 else self._measured(state, u)
                 stable = self._credited(state, rate, damped_rate)
             if is_long and scheme.implicit:
-                change = rms(self._comm, u - self._now.u)
-                stable = max(stable, self._implicit_limit(state, change, size, bool(state.long)))
+                stable = max(stable, self._implicit_limit(state, size, bool(state.long)))
             elif is_long:
                 if not state.defect or state.age % 32 == self._order + 2:
                     state = state._replace(defect=defect() / state.taken**self._order)

@@ -89,11 +89,10 @@ def settle(
         matrix.minimise(gradient, u, p, stage.share)
         change = largest_size(comm, u - before)
         if change <= roundoff or change * min(2 * change / last, 1) <= TOLERANCE * largest_size(comm, u - known):
-            at_boundary = (gradient.ravel() + matrix.times(u - before)).take(operator.flow.conditions.dofs)
             # The matrix ages slowly only while the steps are well predicted.
             is_calm = not iteration and change <= TOLERANCE * distance and distance < 0.01 * largest_size(comm, u)
             point = point._replace(unchecked=is_calm * UNCHECKED, distance=distance)
-            return matrix.state(stage.t, u, p, at_boundary), point
+            return matrix.reached(stage.t, u, p, before, gradient), point
         if change > last:
             u[:] = before
         if change > OUTDATED * last:

@@ -55,6 +55,11 @@ class StepMatrix:
         if self._dense is not None:
             shifted += self._dense.times(u - start)
         self.minimise(np.add(shifted, gradient.ravel(), shifted), u, p, share)
+        return self.reached(t, u, p, start, gradient)
+
+    def reached(self, t: float, u: np.ndarray, p: np.ndarray, start: np.ndarray, gradient: np.ndarray) -> State:
+        """The state at the minimum of the quadratic that has this `gradient` at `start`."""
+        dofs = self._conditions.dofs
         change = self._at_boundary(u, start).reshape(dofs.shape)
         if self._dense is not None:
             change += self._dense.times(u - start).take(dofs)

@@ -81,7 +81,8 @@ class StepSizeState(NamedTuple):
     slowest_rate: float = 0.0
     #: The highest pressure across a Windkessel's capacitor.
     peak_charge: float = 0.0
-    #: The error of the last prediction, that of the mesh, and the velocity's spread, as root mean squares.
+    #: As root mean squares: a recent step's change, its prediction's error, the mesh's, and the velocity's spread.
+    change: float = 0.0
     error: float = 0.0
     mesh_error: float = 0.0
     spread: float = 0.0

@@ -1,4 +1,4 @@
-/* CHOLMOD's supernodal factor, repacked so that each triangular sweep reads memory in one unbroken stream.
+/* A factor with CHOLMOD's supernodes, packed so that each triangular sweep reads memory in one unbroken stream.
  *
  * A supernode is cut into panels of up to four columns. A panel is stored as the inverse of its diagonal block
  * (width x 4) and then as tiles of four rows (width x 4 each). The rows of the last tile are padded with zeros. */
@@ -69,9 +69,14 @@ static size_t pack(const cholmod_factor *L, const double *entries, four *stream)
   return at;
 }
 
-static cholmod_sparse sparse(int n, int *starts, int *indices, double *values) {
-  return (cholmod_sparse){.nrow = n, .ncol = n, .nzmax = starts[n], .p = starts, .i = indices, .x = values, .stype = 1,
-                          .itype = CHOLMOD_INT, .xtype = CHOLMOD_REAL, .dtype = CHOLMOD_DOUBLE, .sorted = 1, .packed = 1};
+/* Finds the supernodes, and returns whether that went well. Unless the `order` of the rows is known, it is filled. */
+int analyse(Factor *f, int n, int *starts, int *indices, int *order, int is_known) {
+  cholmod_sparse A = {.nrow = n, .ncol = n, .nzmax = starts[n], .p = starts, .i = indices, .stype = 1,
+                      .itype = CHOLMOD_INT, .xtype = CHOLMOD_PATTERN, .dtype = CHOLMOD_DOUBLE, .sorted = 1, .packed = 1};
+  if (is_known) f->common.nmethods = 1, f->common.method[0].ordering = CHOLMOD_GIVEN;
+  f->L = cholmod_analyze_p(&A, is_known ? order : NULL, NULL, 0, &f->common);
+  cholmod_free_work(&f->common);
+  return f->L && memcpy(order, f->L->Perm, n * sizeof(int));
 }
 
 /* Whether there is room for so many streams. */
@@ -84,20 +89,6 @@ static int reserve(Factor *f, int streams) {
     f->work = calloc(f->L->n + 8, sizeof(double));
   }
   return f->stream && f->x && f->work;
-}
-
-/* Returns 0, 1 if the matrix is not positive definite, or 2 if memory runs out. The pattern must not change. */
-int factorise(Factor *f, int n, int *starts, int *indices, double *values) {
-  cholmod_sparse A = sparse(n, starts, indices, values);
-  if (!f->L) f->L = cholmod_analyze(&A, &f->common);
-  if (!f->L || !cholmod_factorize(&A, f->L, &f->common)) return 2;
-  if (f->L->minor < (size_t)n) return 1;
-  if (!reserve(f, 1)) return 2;
-  pack(f->L, f->L->x, f->stream);
-  /* Keep the pattern alone. */
-  cholmod_change_factor(CHOLMOD_PATTERN, 1, 1, 1, 1, f->L, &f->common);
-  cholmod_free_work(&f->common);
-  return 0;
 }
 
 size_t stream_bytes(const Factor *f) { return f->length * sizeof(four); }

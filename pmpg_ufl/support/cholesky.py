@@ -3,6 +3,7 @@
 import ctypes
 import shlex
 import weakref
+import zlib
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -57,11 +58,11 @@ class DefiniteSolver:
 
 
 @cache
-def _library(*names: str) -> ctypes.CDLL:
+def _library() -> ctypes.CDLL:
     flags = compiler_flags()
     if flags is None:
         raise ImportError("This PETSc has no CHOLMOD with its header. Use the pc_type 'cholesky' instead.")
-    source = "".join(Path(__file__).with_name(name).read_text() for name in names)
+    source = "".join(Path(__file__).with_name(name).read_text() for name in ("cholesky.c", "elimination.c"))
     library = compiled(source, "c", flags[0], MPI.COMM_SELF, flags[1])
     pointer = ctypes.c_void_p
     library.create.restype, library.stream_bytes.restype = pointer, ctypes.c_size_t
@@ -70,26 +71,43 @@ def _library(*names: str) -> ctypes.CDLL:
     return library
 
 
+@cache
+def _matrix_product() -> ctypes.c_void_p:
+    """The address of SciPy's `dgemm`."""
+    capsule, api = ctypes.py_object(cython_blas.__pyx_capi__["dgemm"]), ctypes.pythonapi
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    find = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    return ctypes.c_void_p(find(capsule, name))
+
+
+#: The orders of the rows that living factors have, by their pattern. Finding one costs as much as several factors.
+_ORDERS: weakref.WeakValueDictionary[tuple[int, int], np.ndarray] = weakref.WeakValueDictionary()
+
+
 class StreamedCholesky:
     """A Python PC. Later matrices must have the pattern of the first."""
 
-    _sources: tuple[str, ...] = ("cholesky.c",)
+    #: How many triangular factors it keeps.
+    _sides = 1
 
     def __init__(self) -> None:
-        self._library = _library(*self._sources)
+        self._library = _library()
         self._factor = self._library.create()
         weakref.finalize(self, self._library.release, self._factor)
-        self._status = 1
+        self._status, self._is_analysed = 1, False
 
     def setUp(self, pc: PETSc.PC) -> None:
         starts, columns, values = pc.getOperators()[1].getValuesCSR()
         arrays = starts.astype(np.intc, copy=False), columns.astype(np.intc, copy=False), values
-        self._status = self._factorise(ctypes.c_void_p(self._factor), len(starts) - 1, *(a.ctypes for a in arrays))
+        arguments = ctypes.c_void_p(self._factor), len(starts) - 1, *(array.ctypes for array in arrays)
+        if not self._is_analysed:
+            known = _ORDERS.get(key := (len(starts), zlib.crc32(arrays[1])))
+            order = np.empty(len(starts) - 1, np.intc) if known is None else known.copy()
+            if self._library.analyse(*arguments[:4], order.ctypes, known is not None):
+                self._is_analysed, self._order = True, _ORDERS.setdefault(key, order)
+        self._status = self._library.factorise(*arguments, self._sides, _matrix_product()) if self._is_analysed else 2
         reasons = PETSc.PC.FailedReason
         pc.setFailedReason((reasons.NOERROR, reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_OUTMEMORY)[self._status])
-
-    def _factorise(self, *arguments: Any) -> int:
-        return self._library.factorise(*arguments)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._status:
@@ -99,11 +117,11 @@ class StreamedCholesky:
 
     @property
     def bytes(self) -> int:
-        """The size of the factor, which each solve reads twice."""
+        """The size of one triangular factor. Each solve reads two."""
         return self._library.stream_bytes(self._factor)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"  CHOLMOD factor of {self.bytes} bytes\n")
+        viewer.printfASCII(f"  {self._sides} triangular factor(s) of {self.bytes} bytes\n")
 
 
 class StreamedLU(StreamedCholesky):
@@ -112,13 +130,4 @@ class StreamedLU(StreamedCholesky):
     Libraries for LU pivot, and so cannot lay out their factors in advance. MUMPS solves several times as slowly.
     """
 
-    _sources = "cholesky.c", "lu.c"
-
-    def _factorise(self, *arguments: Any) -> int:
-        capsule, api = ctypes.py_object(cython_blas.__pyx_capi__["dgemm"]), ctypes.pythonapi
-        name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-        find = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-        return self._library.factorise_lu(*arguments, ctypes.c_void_p(find(capsule, name)))
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"  LU factors of {self.bytes} bytes each\n")
+    _sides = 2

@@ -21,7 +21,7 @@ class AugmentedLagrangian(Preconditioner):
         # The penalty need not be exact, so it outlasts a change of step.
         self._set_penalty(self._rows, self.reference(self._rows.comm, abs(A.getDiagonal().array_r), 1))
         self._penalty_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._matrix.axpy(1.0, A, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self._matrix.axpy(1.0, A, self._overlap)
         self._matrix.setOption(PETSc.Mat.Option.SPD, A.isSymmetricKnown()[1])
         self.solve = self.inverse(pc, "augmented_", self._matrix)
 
@@ -36,6 +36,8 @@ class AugmentedLagrangian(Preconditioner):
             # The sum has the pattern of the fuller one: A's components may not couple, and slip thins out C.
             fuller = max(A, product, key=lambda matrix: matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
             self._matrix, self._penalty_matrix, self._work = fuller.duplicate(), fuller.duplicate(), A.createVecRight()
+            structure = PETSc.Mat.Structure
+            self._overlap = structure.SAME_NONZERO_PATTERN if fuller is A else structure.SUBSET_NONZERO_PATTERN
         self._penalty_matrix.zeroEntries()
         self._penalty_matrix.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         product.destroy()
