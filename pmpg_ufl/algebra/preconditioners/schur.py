@@ -202,10 +202,9 @@ def _families(kkt: KKTSystem, moments: Moments, patch: ThinPatch | None) -> list
         # In thin cells the edges weigh far more than the faces.
         seen[patch.dofs] = True
     highest = np.arange(len(moments.mixed)) == len(moments.mixed) - 1
-    return [
-        ("mixed_", moments.mixed & ~highest, seen, 0.5),
-        ("highest_", highest, 1.0, 0.5),
-    ]
+    # In a step ξηζ is the slowest to converge.
+    weights = (0.25, 0.75) if kkt.sigma and patch is None else (0.5, 0.5)
+    return [("mixed_", moments.mixed & ~highest, seen, weights[0]), ("highest_", highest, 1.0, weights[1])]
 
 
 def _mixed_problem(
