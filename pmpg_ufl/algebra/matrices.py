@@ -16,7 +16,8 @@ def velocity_matrix(flow: Formulation, form: ufl.Form) -> Callable[[], PETSc.Mat
     """A call that assembles the form. Components that do not couple get no entries at all."""
     if not flow.componentwise:
         return kept_matrix(form)
-    space, (test, trial) = scalar_space(flow.space), form.arguments()
+    test, trial = form.arguments()
+    space = scalar_space(test.function_space())
     first = {
         old: fd.as_vector([new(space)] + [0] * (flow.dim - 1))
         for old, new in ((test, fd.TestFunction), (trial, fd.TrialFunction))

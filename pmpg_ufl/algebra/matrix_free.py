@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -58,6 +59,14 @@ class VelocityKernels:
     def assemble(self) -> Callable[[], PETSc.Mat]:
         return velocity_matrix(self.flow, self._form)
 
+    @cached_property
+    def assemble_coarse(self) -> Callable[[], PETSc.Mat]:
+        """The form's matrix on continuous Q1."""
+        V, (test, trial) = fd.VectorFunctionSpace(self.flow.mesh, "Q", 1), self._form.arguments()
+        return velocity_matrix(
+            self.flow, fd.replace(self._form, {test: fd.TestFunction(V), trial: fd.TrialFunction(V)})
+        )
+
 
 class VelocityOperator(_Shell):
     """The form with its present coefficients, which must stay while it is used. Within `then()` they are back."""
@@ -75,6 +84,10 @@ class VelocityOperator(_Shell):
     def assembled(self) -> PETSc.Mat:
         with self._then():
             return self.kernels.assemble()
+
+    def coarse(self) -> PETSc.Mat:
+        with self._then():
+            return self.kernels.assemble_coarse()
 
 
 def boundary_products(matrix: PETSc.Mat, dofs: np.ndarray, symmetric: bool) -> tuple[Callable[..., np.ndarray], ...]:

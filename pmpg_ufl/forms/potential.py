@@ -13,9 +13,9 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms.analysis import extract_base_form_operators, extract_coefficients, extract_type
 
-from ..meshes.cells import cell_nodes, degree_of
+from ..meshes.cells import cell_nodes, degree_of, global_numbers
 from ..meshes.geometry import centre_jacobians, diameter, node_positions
-from ..meshes.parts import Means, Parts, first_of_each, global_numbers
+from ..meshes.parts import Means, Parts, first_of_each
 from ..meshes.reference import node_grid, reference_nodes, tabulate
 from ..support.cholesky import DefiniteSolver
 from ..support.derived import Computed, Inputs, Snapshot, derived

@@ -11,7 +11,7 @@ from pyop2 import op2
 from pyop2.exceptions import CompilationError
 
 from ..meshes.cells import layers, map_nodes
-from ..support.internals import bare, has_cxx_compiler, is_plain_form, parallel_loops, storage
+from ..support.internals import bare, fill_halo, has_cxx_compiler, is_plain_form, parallel_loops, storage
 from .loops import CellLoop, Operand, zeroing
 from .translation import plain_source, vectorised
 
@@ -100,8 +100,7 @@ class Assembly:
         if self._is_parallel:
             for data in self._shared:
                 if not data.halo_valid:
-                    data.global_to_local_begin(op2.READ)
-                    data.global_to_local_end(op2.READ)
+                    fill_halo(data)
         self._zero()
         for loop in self._loops:
             loop()

@@ -114,3 +114,8 @@ def surface(mesh: fd.MeshGeometry, degree: int) -> Any:
         return fd.ds(domain=mesh, degree=degree)
     sides, *caps = (part(domain=mesh, degree=degree) for part in (fd.ds_v, fd.ds_t, fd.ds_b))
     return sides if mesh.extruded_periodic else ufl.measure.MeasureSum(sides, *caps)
+
+
+def global_numbers(V: Any) -> np.ndarray:
+    """The number that each node of `V`, halo included, has among those of all ranks."""
+    return V.dof_dset.lgmap.block_indices.astype(int)

@@ -7,20 +7,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from ..support.fields import function_of
 from ..support.internals import add_up_halos
 from ..support.parallel import gathered, total
-from .cells import cell_nodes, degree_of
+from .cells import cell_nodes, degree_of, global_numbers
 from .geometry import facet_middles
 from .markers import Markers, everywhere, nodes_on
 from .reference import node_grid
-
-
-def global_numbers(V: Any) -> np.ndarray:
-    """The number that each node of `V`, halo included, has among those of all ranks."""
-    size = V.node_set.size
-    numbers = (V.comm.exscan(size) or 0) + np.arange(size)
-    return function_of(V, numbers.repeat(V.block_size)).dat.data_ro_with_halos.ravel()[:: V.block_size].astype(int)
 
 
 def facet_nodes(V: Any) -> np.ndarray:

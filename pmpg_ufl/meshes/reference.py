@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from ..support.internals import node_lines
 from ..support.sparse import for_each_component, global_matrix, scatter_blocks
-from .cells import cell_nodes
+from .cells import cell_nodes, global_numbers
 
 
 def lattice(line: Any, dim: int) -> np.ndarray:
@@ -60,7 +60,7 @@ def hats(space: Any, nodes: np.ndarray, dim: int = 1) -> PETSc.Mat:
     places[cells.ravel()] = np.arange(cells.size)
     cell, local = np.divmod(places[nodes], cells.shape[1])
     values = tabulate(node_lines(linear), reference_nodes(space))[0].T[local, None]
-    columns, shape = linear.dof_dset.lgmap.indices[cell_nodes(linear)[cell]], (len(nodes), linear.dim())
+    columns, shape = global_numbers(linear)[cell_nodes(linear)[cell]], (len(nodes), linear.dim())
     scalar = scatter_blocks(values * (abs(values) > 1e-14), np.arange(len(nodes))[:, None], columns, shape)
     scalar.eliminate_zeros()
     matrix = global_matrix(space.comm, scalar, linear.node_set.size)

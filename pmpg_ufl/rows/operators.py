@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..forms.constraints import Constraint
 from ..kernels.assembly import Action
-from ..meshes.cells import cell_nodes
+from ..meshes.cells import cell_nodes, global_numbers
 from ..support.internals import kept_matrix
 from ..support.sparse import Product, global_matrix, squared
 
@@ -72,11 +72,11 @@ class PointRows(RowOperator):
         return lengths
 
     def _sparse(self, modes: np.ndarray | None, prune: bool) -> scipy.sparse.csr_array:
-        V, parts = self._space, []
-        columns = V.dof_dset.lgmap.indices.reshape(-1, V.value_size)[cell_nodes(V)]
+        V, nodes, parts = self._space, cell_nodes(self._space), []
+        columns = (V.value_size * global_numbers(V)[:, None] + np.arange(V.value_size)).astype(PETSc.IntType)
         for cells, blocks in self.blocks(modes):
             count, rows, width = *blocks.shape[:2], int(np.prod(blocks.shape[2:]))
-            order = np.argsort(mine := columns[cells].reshape(count, 1, width), axis=2)
+            order = np.argsort(mine := columns[nodes[cells]].reshape(count, 1, width), axis=2)
             values = np.take_along_axis(blocks.reshape(count, rows, width), order, axis=2)
             if prune:
                 values[abs(values) <= 1e-13 * abs(values).max(axis=2, keepdims=True)] = 0

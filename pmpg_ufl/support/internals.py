@@ -189,8 +189,14 @@ def mark_written(field: fd.Function | fd.Constant) -> None:
     dat._data.setflags(write=True)
     if isinstance(dat, op2.DatView):
         # Firedrake cannot exchange the halo of one component alone, as it would try to.
-        dat._parent.global_to_local_begin(op2.READ)
-        dat._parent.global_to_local_end(op2.READ)
+        fill_halo(dat._parent)
+
+
+def fill_halo(dat: op2.Dat) -> None:
+    """Copy the owners' values into the halo."""
+    dat.halo_valid = False
+    dat.global_to_local_begin(op2.READ)
+    dat.global_to_local_end(op2.READ)
 
 
 def node_lines(V: Any) -> list[np.ndarray]:

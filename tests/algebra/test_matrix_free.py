@@ -108,6 +108,32 @@ def test_a_steady_solve_takes_thin_cells_too():
     assert forces[1] == pytest.approx(forces[0], rel=1e-6)
 
 
+def creeping_iterations(n, **options):
+    problem = flows.cavity(n, reynolds=0.1, shake=0.2, **options)
+    problem.bcs = [problem.bcs[0], fd.DirichletBC(problem.space, 0, (1, 2)), pm.Slip(3)]
+    force = stepped(problem, "direct", order=1).force(4)
+    problem.u.assign(0)
+    solver = stepped(problem, "fieldsplit", order=1)
+    assert solver.force(4) == pytest.approx(force, rel=1e-6)
+    return solver.statistics.linear_iterations
+
+
+def test_where_viscosity_rules_a_finer_mesh_takes_no_more_iterations_and_no_matrix(monkeypatch):
+    monkeypatch.delattr("pmpg_ufl.algebra.matrix_free.VelocityOperator.assembled")
+    assert creeping_iterations(48) < 1.4 * creeping_iterations(12)
+
+
+@pytest.mark.slow
+def test_so_it_is_on_two_ranks_and_with_a_fluid():
+    code = "from algebra.test_matrix_free import creeping_iterations\nresult = creeping_iterations(24)"
+    assert flows.in_new_process(code, 2) < 1.4 * creeping_iterations(24)
+    forces = []
+    for preset in "direct", "fieldsplit":
+        (problem := flows.cavity(12)).nu = pm.PowerLaw(1.0, 0.6)
+        forces.append(stepped(problem, preset).force(4))
+    assert forces[1] == pytest.approx(forces[0], rel=1e-5)
+
+
 def with_screen():
     problem = flows.cavity(4)
     problem.add_term("screen", lambda v: 0.01 * fd.inner(fd.avg(v), fd.avg(v)) * fd.dS)

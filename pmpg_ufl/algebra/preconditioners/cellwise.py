@@ -7,12 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.linalg
-from pyop2 import op2
 
 from ...kernels.loops import CellLoop, Operand, zeroing
 from ...meshes.cells import cell_nodes
 from ...meshes.reference import gauss_rule, lagrange
-from ...support.internals import add_up_halos, node_lines, storage
+from ...support.internals import add_up_halos, fill_halo, node_lines, storage
 
 
 def line_matrices(nodes: np.ndarray, lumped: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -43,6 +42,7 @@ class CellwiseInverse:
         masses, stiffnesses = zip(*(line_matrices(line, lumped) for line in node_lines(V)), strict=True)
         values, modes = map(np.array, zip(*map(scipy.linalg.eigh, stiffnesses, masses), strict=True))
         values[:, 0] = 0
+        self._degree = len(modes[0]) - 1
         diagonals = [list(map(np.diag, matrices)) for matrices in (stiffnesses, masses)]
         self._diagonals = np.array([_along(axis, *diagonals) for axis in range(-1, dim)])
         eigenvalues = np.array([_along(axis, values, np.ones_like(values)) for axis in range(dim)])
@@ -62,7 +62,7 @@ class CellwiseInverse:
     def set_up(self, masses: np.ndarray, stiffnesses: np.ndarray, diagonal: np.ndarray, sizes: np.ndarray) -> None:
         """Take each cell's σ |K|, its ν |K| / h² along each axis, and A's diagonal and its rows' divisors."""
         # Where viscosity rules, a cell's mean is held by its neighbours rather than by its own inertia.
-        least = np.maximum(2 * stiffnesses - 0.2 * masses[:, None], 0)
+        least = np.maximum(self._degree**2 / 2 * stiffnesses - 0.2 * masses[:, None], 0)
         self._cells[:] = np.column_stack([masses, stiffnesses, least])
         model, whole = self._cells[:, : len(self._diagonals)] @ self._diagonals, storage(self._y.dat)
         whole[:] = np.bincount(self._nodes.ravel(), model.ravel(), len(whole))[:, None]
@@ -73,9 +73,7 @@ class CellwiseInverse:
     def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
         np.multiply(b, self._input_scale, self._input)
         if self._is_parallel:
-            self._x.dat.halo_valid = False
-            self._x.dat.global_to_local_begin(op2.READ)
-            self._x.dat.global_to_local_end(op2.READ)
+            fill_halo(self._x.dat)
         self._zero()
         self._loop()
         if self._is_parallel:

@@ -11,20 +11,22 @@ from firedrake.petsc import PETSc
 from ...forms import terms
 from ...forms.formulation import Formulation
 from ...meshes.geometry import cell_volumes, cell_widths
+from ...meshes.reference import hats
 from ...support.derived import derived
 from ...support.parallel import largest
-from ...support.sparse import Product, vector
+from ...support.sparse import Product, local_matrix, scatter_blocks, vector, without_zeros
 from ..kkt import KKTSystem
 from ..matrices import velocity_matrix
+from ..matrix_free import MatrixFreeKKT
 from .base import Preconditioner
 from .cellwise import CellwiseInverse
 from .patch import ThinPatch
 
 
 class Diffusion(Preconditioner):
-    """For a time step. Where the mass dominates, the cells' own inverses, or an incomplete factor of an assembled A.
+    """For a time step. The cells' own inverses, or an incomplete factor of an assembled A.
 
-    Otherwise multigrid.
+    Where viscosity dominates, multigrid joins the first, and replaces the second.
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -35,8 +37,10 @@ class Diffusion(Preconditioner):
         if patch is not None:
             ratios[patch.dofs] = 0
         ratio = largest(kkt.comm, ratios)
-        if A.getType() == "python" and ratio < 20:
+        if isinstance(kkt, MatrixFreeKKT) and (ratio < 20 or patch is None):
             self._set_up_cellwise(kkt)
+            if ratio >= 20:
+                self._add_coarse_solve(pc, kkt)
         else:
             # The coarse spaces outlast a small change of A.
             self._coarsened(self.reference(kkt.comm, kkt.diagonal, 0.1))
@@ -75,6 +79,41 @@ class Diffusion(Preconditioner):
             entries[dofs] += conditions.constrained_part(b.array_r.take(dofs) - entries.take(dofs))
 
         self._solve = solve
+
+    def _add_coarse_solve(self, pc: PETSc.PC, kkt: MatrixFreeKKT) -> None:
+        """Multigrid on continuous Q1 takes the smooth errors, which viscosity spreads over many cells."""
+        conditions, spread = kkt.flow.conditions, self._hats(kkt.flow)
+        # A penalty stands for the boundary conditions, whatever directions they hold.
+        sizes = (10 * kkt.momentum_sizes)[conditions.dofs][..., None]
+        penalty = scatter_blocks(sizes * conditions.projectors, conditions.dofs, conditions.dofs, (kkt.size,) * 2)
+        matrix = without_zeros(kkt.operator.coarse())
+        matrix.scale(1 / kkt.stiffness)
+        penalty.eliminate_zeros()
+        matrix.axpy(1.0, local_matrix(kkt.comm, penalty).ptap(spread))
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.inner.pop("multigrid_", None)
+        on_coarse, in_cells = self.inverse(pc, "multigrid_", matrix), self._solve
+        (fine, residual), (coarse, load) = kkt.A.createVecs(), matrix.createVecs()
+        # The cells overshoot at their corners, and more so at a high degree.
+        weight = min(0.6, 2.5 / kkt.flow.degree)
+
+        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            np.multiply(b.array_r, kkt.momentum_sizes, fine.array_w)
+            conditions.zero_constrained(fine.array.reshape(kkt.shape))
+            spread.multTranspose(fine, load)
+            on_coarse(load, coarse)
+            spread.mult(coarse, fine)
+            conditions.zero_constrained(fine.array.reshape(kkt.shape))
+            kkt.A.mult(fine, residual)
+            residual.aypx(-1.0, b)
+            in_cells(residual, x)
+            x.aypx(weight, fine)
+
+        self._solve = solve
+
+    @derived
+    def _hats(self, flow: Formulation) -> PETSc.Mat:
+        return hats(flow.space, np.arange(flow.space.node_set.size), flow.dim)
 
     @derived
     def _cellwise(self, flow: Formulation, lumped: bool) -> CellwiseInverse:
