@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 import peers
 from dfg import inflow
+from firedrake.petsc import PETSc
 from measure import medians, megabytes, peak_arithmetic, read_bandwidth
 
 import pmpg_ufl as pm
@@ -79,7 +80,7 @@ def open_cylinder() -> dict[str, Any]:
     solver.run(13.0)
     figures |= {"substep": (time.perf_counter() - start) / 10, "substep_dt": solver.dt, "megabytes": megabytes("VmHWM")}
     figures["substep_drag"], developed = 2 * solver.force("cylinder")[0], problem.u.copy(deepcopy=True)
-    for name, order in (("default", 2), ("paper", 1)):
+    for name, order in (("plain", 2), ("paper", 1)):
         solver = pm.TimeStepper(problem, order=order)
         for _ in range(20):
             solver.advance()
@@ -125,6 +126,37 @@ def in_run(dim: int, n: int, steps: int, preset: str | None = None) -> dict[str,
     seconds, iterations = np.diff(marks[steps // 2 : -1], axis=0).mean(axis=0)
     figures = {"seconds": seconds, "iterations": iterations, "megabytes": megabytes("VmHWM")}
     return figures | {"unknowns": solver.unknowns, "energy": fd.assemble(problem.u**2 * fd.dx) / 2}
+
+
+def messages(n: int) -> dict[str, Any]:
+    """What a step inside a run of the cube sends, as the mean over five steps and the most over the ranks."""
+    PETSc.Log.begin()
+    solver, stage, reductions = pm.TimeStepper(_cube(n), 0.1 / n), PETSc.Log.Stage("steps"), []
+
+    def count(frame: Any, event: str, _: Any) -> None:
+        if event == "call" and {"Allreduce", "allreduce"} & set(frame.f_code.co_names):
+            reductions.append(frame.f_code.co_name)
+
+    def watch(_: Any) -> None:
+        if solver.statistics.steps == 8:
+            solver.statistics.linear_iterations = 0
+            stage.push()
+            whole.begin()
+            sys.setprofile(count)
+        elif solver.statistics.steps == 13:
+            sys.setprofile(None)
+            whole.end()
+            stage.pop()
+            figures["iterations"] = solver.statistics.linear_iterations
+
+    figures, whole = {}, PETSc.Log.Event("whole")
+    solver.run(0.1 / n * 14, watch, False)
+    sent = whole.getPerfInfo(stage.id)
+    halos = sum(PETSc.Log.Event(event).getPerfInfo(stage.id)["count"] for event in ("SFBcastBegin", "SFReduceBegin"))
+    figures |= {"halos": halos, "sent": sent["numMessages"]}
+    figures |= {"reductions": sent["numReductions"] + len(reductions), "bytes": sent["messageLength"]}
+    most = {name: max(solver.comm.allgather(value)) / 5 for name, value in figures.items()}
+    return most | {"unknowns": solver.unknowns}
 
 
 def operator(n: int) -> dict[str, Any]:

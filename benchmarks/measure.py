@@ -30,9 +30,10 @@ def process(script: str, *arguments: Any, ranks: int = 1, **environment: str) ->
     return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - start}
 
 
-def fastest(repeats: int, script: str, *arguments: Any, key: str = "seconds", **options: Any) -> dict[str, Any]:
-    """The `process` with the least time. The first may have to compile, and the machine has slow spells."""
-    return min((process(script, *arguments, **options) for _ in range(repeats)), key=lambda result: result[key])
+def fastest(repeats: int, *calls: Callable[[], dict[str, Any]], key: str = "seconds") -> list[dict[str, Any]]:
+    """Each call's result with the least time. The first may have to compile, and the machine has slow spells."""
+    rounds = [[call() for call in calls] for _ in range(repeats)]
+    return [min(results, key=lambda result: result[key]) for results in zip(*rounds, strict=True)]
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import argparse
 import json
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,7 @@ def dfg() -> Iterator[Row]:
                 # A few steps fill the caches of compiled forms.
                 process(script, setting[0], 8, DFG_END="0.02")
             repeats = 1 if "Taylor" in name else 2
-            runs[name].append(result := fastest(repeats, script, *setting, key="wall"))
+            runs[name].append(result := fastest(repeats, partial(process, script, *setting), key="wall")[0])
             yield f"DFG 2D-3, {name} {setting}", f"{result['wall']:.1f} s, worst error {worst(result):.2%}", ""
     (RESULTS / "dfg3.json").write_text(json.dumps(runs, indent=1))
     for peer, target in (("NGSolve", 4), ("Firedrake Taylor-Hood", 10)):
@@ -66,6 +67,7 @@ def plot(runs: dict[str, list[dict[str, Any]]]) -> None:
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     for name, results in runs.items():
         ax.loglog([result["wall"] for result in results], [100 * worst(result) for result in results], "o-", label=name)
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.axhline(0.5, color="k", linestyle=":")
     ax.set(
         xlabel="whole process on one core (s)", ylabel="worst error of drag, lift, pressure drop (%)", title="DFG 2D-3"
@@ -91,7 +93,7 @@ def step() -> Iterator[Row]:
 def open_cylinder() -> Iterator[Row]:
     r = process("cases.py", "open_cylinder")
     title = f"Open cylinder, {r['cells']} cells, unit of time"
-    for way, target in (("paper", ""), ("default", ""), ("substep", "30x")):
+    for way, target in (("paper", ""), ("plain", ""), ("substep", "30x")):
         details = f"{r[way]:.2f} s, dt = {r[f'{way}_dt']:.3g}, drag {r[f'{way}_drag']:.4f}"
         yield f"{title}, {way}", f"{r['paper'] / r[way]:.1f}x ({details})", target
     yield f"{title}, peak memory with substeps", f"{r['megabytes']:.0f} MB", "1500 MB"
@@ -106,18 +108,18 @@ def steady() -> Iterator[Row]:
 def vortex() -> Iterator[Row]:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     for ax, (dim, ways) in zip(axes, VORTEX.items(), strict=True):
-        runs = {}
+        runs, kinds = {}, {name: "projection" if name == "projection" else "ours" for name in ways}
+        calls = [partial(process, "vortex.py", kinds[name], dim, *setting) for name in ways for setting in ways[name]]
+        found = iter(fastest(3, *calls))
         for name, settings in ways.items():
-            way = "projection" if name == "projection" else "ours"
-            process("vortex.py", way, dim, 3, *settings[0][1:])
-            runs[name] = [fastest(2, "vortex.py", way, dim, *setting) for setting in settings]
+            runs[name] = [next(found) for _ in settings]
             seconds, errors = ([run[key] for run in runs[name]] for key in ("seconds", "error"))
-            ax.loglog(seconds, errors, "o-", label=name if way == "projection" else f"pmpg_ufl, {name}")
+            ax.loglog(seconds, errors, "o-", label=name if name == "projection" else f"pmpg_ufl, {name}")
             for setting, run in zip(settings, runs[name], strict=True):
                 yield f"Vortex, {dim}D, {name} {setting}", "{seconds:.2f} s, error {error:.3g}".format(**run), ""
         ax.set(xlabel="time with set-up, on one core (s)", ylabel="rms error at t = 1", title=f"{dim}D")
         ax.xaxis.set_minor_formatter("")
-        ax.set_xticks([1, 2, 5, 10], ["1", "2", "5", "10"])
+        ax.set_xticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
         ax.legend()
         # The peer's time for our error, between its two settings that are nearest to it.
         errors, seconds = np.log([[run["error"], run["seconds"]] for run in runs.pop("projection")[::-1]]).T
@@ -138,7 +140,7 @@ def _step_text(result: dict[str, Any]) -> str:
 
 
 def cube() -> Iterator[Row]:
-    ours = fastest(2, "cases.py", "in_run", 3, 15, 24)
+    (ours,) = fastest(2, partial(process, "cases.py", "in_run", 3, 15, 24))
     with package_at(RELEASE) as folder:
         theirs = process("cases.py", "in_run", 3, 15, 24, '"fieldsplit"', PYTHONPATH=folder)
     title = f"Cube, {ours['unknowns']} unknowns"
@@ -158,11 +160,20 @@ def millions() -> Iterator[Row]:
 
 def ranks() -> Iterator[Row]:
     for dim, n, steps in (2, 128, 100), (3, 16, 40):
-        one, two = (fastest(3, "cases.py", "in_run", dim, n, steps, ranks=count) for count in (1, 2))
+        one, two = fastest(5, *(partial(process, "cases.py", "in_run", dim, n, steps, ranks=count) for count in (1, 2)))
         details = (
             f"{one['seconds'] / two['seconds']:.2f}x ({1e3 * one['seconds']:.1f} ms, {1e3 * two['seconds']:.1f} ms)"
         )
         yield f"Two ranks against one, {dim}D, {one['unknowns']} unknowns", details, "1.6x"
+
+
+def messages() -> Iterator[Row]:
+    for count, n in (2, 18), (8, 29):
+        # Nothing is timed, so the ranks may share the cores.
+        sharing = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+        r = process("cases.py", "messages", n, ranks=count, **sharing)
+        text = "{iterations:.0f} its, {halos:.0f} halos, {sent:.0f} sent, {bytes:.2g} B, {reductions:.0f} reductions"
+        yield f"A step on {count} ranks, {r['unknowns']} unknowns", text.format(**r), ""
 
 
 def operator() -> Iterator[Row]:
@@ -176,10 +187,11 @@ def operator() -> Iterator[Row]:
 
 
 def aerofoil() -> Iterator[Row]:
+    ways = {}, {"implicit": False}, {"substep": True}
     with package_at(RELEASE) as folder:
-        theirs = fastest(2, "aerofoil.py", PYTHONPATH=folder)
-    for options in {}, {"implicit": False}, {"substep": True}:
-        ours = fastest(2, "aerofoil.py", json.dumps(options))
+        calls = [partial(process, "aerofoil.py", json.dumps(options)) for options in ways]
+        theirs, *found = fastest(3, partial(process, "aerofoil.py", PYTHONPATH=folder), *calls)
+    for options, ours in zip(ways, found, strict=True):
         offset = max(abs(ours[force] / theirs[force] - 1) for force in ("drag", "lift"))
         details = (
             f"{ours['seconds']:.1f} s, {theirs['seconds']:.1f} s; {ours['steps']} steps; forces off by {offset:.2%}"
@@ -221,6 +233,7 @@ if __name__ == "__main__":
         cube,
         millions,
         ranks,
+        messages,
         operator,
         aerofoil,
         step,
