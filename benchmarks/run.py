@@ -42,18 +42,19 @@ def worst(result: dict[str, Any]) -> float:
 
 
 def dfg() -> Iterator[Row]:
-    runs = {}
-    for name, (script, settings) in DFG.items():
-        if name == "NGSolve" and find_spec("ngsolve") is None:
-            yield "DFG 2D-3 against NGSolve", "skipped: ./run pip install ngsolve", ""
-            continue
-        runs[name] = []
-        for setting in settings:
-            if "Taylor" in name:
-                # A few steps fill the caches of compiled forms.
-                process(script, setting[0], 8, DFG_END="0.02")
-            repeats = 1 if "Taylor" in name else 2
-            runs[name].append(result := fastest(repeats, partial(process, script, *setting), key="wall")[0])
+    ways = {name: way for name, way in DFG.items() if name != "NGSolve" or find_spec("ngsolve")}
+    if "NGSolve" not in ways:
+        yield "DFG 2D-3 against NGSolve", "skipped: ./run pip install ngsolve", ""
+    # A few steps fill the caches of compiled forms.
+    process("dfg3_firedrake.py", 5, 8, DFG_END="0.02")
+    calls = {name: [partial(process, script, *one) for one in settings] for name, (script, settings) in ways.items()}
+    runs = {name: [call() for call in calls[name]] for name in ways}
+    # The settings that are compared take turns, but for the slow peer.
+    rivals = [name for name in ways if "Taylor" not in name]
+    for name, result in zip(rivals, fastest(3, *(calls[name][BEST] for name in rivals), key="wall"), strict=True):
+        runs[name][BEST] = result
+    for name, (_, settings) in ways.items():
+        for setting, result in zip(settings, runs[name], strict=True):
             yield f"DFG 2D-3, {name} {setting}", f"{result['wall']:.1f} s, worst error {worst(result):.2%}", ""
     (RESULTS / "dfg3.json").write_text(json.dumps(runs, indent=1))
     for peer, target in (("NGSolve", 4), ("Firedrake Taylor-Hood", 10)):

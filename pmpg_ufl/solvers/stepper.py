@@ -195,9 +195,7 @@ class TimeStepper(FlowSolver):
                 with petsc_errors():
                     minimise, is_last = wrap(domain.around(minimiser), minimiser), t >= t_end - 1e-12 * abs(t_end)
                     states, predicted = scheme.step(minimise, run.states, dt, t, may_loosen and not is_last)
-                    defect = partial(scheme.defect, minimise, [states[0], *run.states])
-                    # A first step is made of plain ones.
-                    if control.accept(dt, states[0], predicted, defect if states[1] is run.states[0] else float):
+                    if control.accept(dt, states[0], predicted, partial(scheme.defect, minimise, states, run.states)):
                         good = states[0]
                         return RunState(states, minimiser.rows, run.first_speed, control.state, minimiser.linearisation)
             except Unsettled:
@@ -227,7 +225,7 @@ class TimeStepper(FlowSolver):
     def _long_scheme(self, flow: Formulation, kind: str) -> BDF:
         if kind == "substep":
             return Substeps(flow, self._order, self.statistics)
-        # Half way to BDF3 is still A-stable (Vatsa, Carpenter and Lockard, 2010).
+        # Half way to BDF3 is still A-stable, and has half the error.
         return BDF(flow, 2, sharp=0.5, implicit=True)
 
     def _control(self, flow: Formulation, run: RunState) -> GivenSteps:

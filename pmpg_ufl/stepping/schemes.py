@@ -48,7 +48,7 @@ class BDF:
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past, share), share=share))
         return [new.after(dt), *past[: self.order]], known.u
 
-    def defect(self, minimise: Minimises, states: list[State]) -> float:
+    def defect(self, minimise: Minimises, states: list[State], past: list[State]) -> float:
         """The share of the newest state's acceleration that is wrong, beyond what the prediction's error shows."""
         return 0.0
 

@@ -125,13 +125,16 @@ class Substeps(BDF):
         new = minimise(Stage(t, weights.beta / dt, known, rate, pressure_guess(weights, past, share), 0.0, share))
         return [new.after(dt), *past[: self.order]], known.u
 
-    def defect(self, minimise: Minimises, states: list[State]) -> float:
+    def defect(self, minimise: Minimises, states: list[State], past: list[State]) -> float:
         """Found by one more solve, with the acceleration that a point at rest sees.
 
         A particle's acceleration changes even in a steady flow, so the prediction does not show this error.
         """
-        new, rate, flow = states[0], acceleration(states), self._flow
-        sigma = self.weights(states[1:], new.dt).beta / new.dt
+        if states[1] is not past[0]:
+            # A first step is made of plain ones.
+            return 0.0
+        new, rate, flow = states[0], acceleration([states[0], *past]), self._flow
+        sigma = self.weights(past, new.dt).beta / new.dt
         self.advection.set_wind(new.u)
         outlets = None if flow.outlets is None else rate.of("outlets")
         exact = LinearCombination([1.0], [State(new.t, rate.u - self.advection.slope(new.u), outlets=outlets)])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pmpg_ufl as pm
+from pmpg_ufl.stepping.weights import bdf
 
 
 def carried_vortex(degree=2, pinch=0.0, n=8, nu=0.01):
@@ -44,6 +45,12 @@ def test_long_steps_reach_the_steady_state_and_its_force():
     solver = pm.TimeStepper(flows.cavity(8), 2.0, implicit=True)
     solver.run_to_steady(1e-9)
     assert solver.force(4) == pytest.approx(flows.steady(flows.cavity(8)).force(4), rel=1e-6)
+
+
+def test_its_weights_amplify_no_wave():
+    weights = bdf(2, (1.0, 1.0), 0.5)
+    growths = [abs(np.roots([weights.beta + 1j * turn, *weights.history])).max() for turn in np.geomspace(1e-2, 1e3)]
+    assert max(growths) <= 1
 
 
 def after_some_steps(implicit=True, dt=0.004, **options):
