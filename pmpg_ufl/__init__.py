@@ -22,6 +22,7 @@ from .boundaries.conditions import Inflow, Outflow, Pressure, Slip, Traction
 from .boundaries.moving import Moving, RigidBody
 from .boundaries.series import Series
 from .boundaries.windkessel import Windkessel
+from .elements.spaces import velocity_space
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
 from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
@@ -136,6 +137,7 @@ __all__ = [
     "stream_function",
     "strouhal_number",
     "transfer",
+    "velocity_space",
     "vorticity",
     "wall_traction",
 ]

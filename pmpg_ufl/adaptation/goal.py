@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..elements.spaces import broken_space, velocity_space
 from ..forms.constraints import GaussPoints
 from ..forms.fluids import Fluid
 from ..forms.formulation import Formulation
@@ -39,7 +40,7 @@ class ForceError:
 def _enriched(result: Result) -> FlowProblem:
     """The same flow and velocity, one degree higher."""
     flow = result.flow
-    V = fd.VectorFunctionSpace(flow.mesh, "Q", flow.degree + 1)
+    V = velocity_space(flow.mesh, flow.degree + 1)
     u, bcs = fd.Function(V).interpolate(flow.u), list[Any](flow.conditions.slip_walls)
     for data, given in zip(flow.conditions.data, result.boundary_data, strict=True):
         component, value = data.space.component, given.expression
@@ -98,4 +99,4 @@ def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> 
     coarse_q = fd.Function(GaussPoints().space(flow.space)).interpolate(q)
     shares = cell_norms(flow, strong_residual(flow) + fd.grad(pressure)) * cell_norms(flow, z - coarse_z)
     shares += cell_norms(flow, fd.div(flow.u)) * cell_norms(flow, q - coarse_q)
-    return ForceError(value, float(correction), function_of(fd.FunctionSpace(flow.mesh, "DQ", 0), val=shares))
+    return ForceError(value, float(correction), function_of(broken_space(flow.mesh), val=shares))

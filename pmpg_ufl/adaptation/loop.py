@@ -9,10 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..elements.cells import cell_count, degree_of
 from ..forms.problem import FlowProblem
 from ..meshes.building.generate import Size, generate_mesh
 from ..meshes.building.outline import Outline
-from ..meshes.cells import cell_count, degree_of
 from ..meshes.markers import Boundary
 from ..solvers.base import FlowSolver
 from ..solvers.running import listed_callbacks

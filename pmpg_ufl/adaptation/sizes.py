@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import degree_of
+from ..elements.cells import degree_of
 from ..meshes.geometry import cell_volumes
 from ..support.errors import InputError, finite, positive
 from ..support.fields import function_of

@@ -6,8 +6,8 @@ import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 
+from ..elements.cells import scalar_space
 from ..forms.formulation import Formulation
-from ..meshes.cells import scalar_space
 from ..support.internals import kept_matrix
 from ..support.sparse import for_each_component
 

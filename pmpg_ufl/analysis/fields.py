@@ -6,7 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import degree_of
+from ..elements.cells import degree_of, full_degree, is_split
+from ..elements.spaces import broken_space, on_nodes_of
 from ..meshes.geometry import node_positions
 from ..support.cholesky import factorisation
 from ..support.errors import InputError
@@ -18,13 +19,13 @@ def _space_of(u: Any) -> tuple[fd.MeshGeometry, int, Any]:
     if not isinstance(u, fd.Function) or u.ufl_shape != (u.function_space().mesh().geometric_dimension,):
         raise InputError("The velocity must be a Function on a vector space.")
     mesh, degree = u.function_space().mesh(), degree_of(u)
-    return mesh, degree, fd.dx(domain=mesh, degree=2 * degree + 1)
+    return mesh, degree, fd.dx(domain=mesh, degree=2 * full_degree(u) + 1)
 
 
 def vorticity(u: fd.Function) -> fd.Function:
     """curl u, projected onto continuous elements of the velocity's degree: a scalar in 2D."""
-    mesh, degree, dx = _space_of(u)
-    space = fd.FunctionSpace(mesh, "Q", degree) if len(u) == 2 else u.function_space()
+    dx = _space_of(u)[2]
+    space = on_nodes_of(u.function_space()) if len(u) == 2 else u.function_space()
     result, trial, test = fd.Function(space, name="vorticity"), fd.TrialFunction(space), fd.TestFunction(space)
     parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
     fd.solve(fd.inner(trial, test) * dx == fd.inner(fd.curl(u), test) * dx, result, solver_parameters=parameters)
@@ -37,7 +38,8 @@ def stream_function(u: fd.Function) -> fd.Function:
     mesh, degree, _ = _space_of(u)
     if len(u) != 2:
         raise InputError("A stream function exists in 2D only.")
-    space, dx = fd.FunctionSpace(mesh, "Q", degree + 1), fd.dx(domain=mesh, degree=2 * degree + 3)
+    space = fd.FunctionSpace(mesh, "CG", degree + 1, variant="alfeld" if is_split(u) else None)
+    dx = fd.dx(domain=mesh, degree=2 * degree + 3)
     psi, trial, test = fd.Function(space, name="stream_function"), fd.TrialFunction(space), fd.TestFunction(space)
     # The small mass term fixes the free constant, so that the matrix can be factored.
     shift = fd.Constant(1e-7 / fd.assemble(fd.Constant(1) * dx))
@@ -75,7 +77,7 @@ def divergence_norm(u: fd.Function) -> float:
 @untapeable
 def mass_imbalance(u: fd.Function) -> float:
     """The largest net flux out of one cell."""
-    mesh, degree, _ = _space_of(u)
-    dx = fd.dx(domain=mesh, degree=degree + len(u) * degree_of(mesh.coordinates))
-    fluxes = fd.assemble(fd.div(u) * fd.TestFunction(fd.FunctionSpace(mesh, "DQ", 0)) * dx)
+    mesh = _space_of(u)[0]
+    dx = fd.dx(domain=mesh, degree=full_degree(u) + len(u) * degree_of(mesh.coordinates))
+    fluxes = fd.assemble(fd.div(u) * fd.TestFunction(broken_space(mesh)) * dx)
     return largest(mesh.comm, abs(fluxes.dat.data_ro))

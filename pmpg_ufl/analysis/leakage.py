@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from ..elements.reference import tabulate
+from ..elements.shapes import gauss_rule, lattice
 from ..forms.constraints import scheme_points
-from ..meshes.reference import gauss_rule, lattice, tabulate
 from ..support.errors import InputError, count
 
 SQUARE = ((-1.0, -1.0), (1.0, -1.0), (1.0, 1.0), (-1.0, 1.0))

@@ -10,13 +10,14 @@ import scipy.sparse
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import splu
 
-from ..meshes.cells import cell_nodes, over_faces
+from ..elements.cells import cell_nodes, over_faces
+from ..elements.reference import facet_nodes, reference_nodes, shape_functions
+from ..elements.spaces import broken_space, on_nodes_of
 from ..meshes.chains import boundary_chains
 from ..meshes.markers import Boundary, Markers, has_inner_facets, markers, nodes_on, on_facets
-from ..meshes.reference import reference_nodes, tabulate
 from ..solvers.result import Result, result_of
 from ..support.errors import InputError, positive
-from ..support.internals import add_up_halos, node_lines
+from ..support.internals import add_up_halos
 from ..support.taping import untapeable
 
 
@@ -64,11 +65,15 @@ def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") 
 def _face_integrals(result: Result, where: Markers) -> np.ndarray:
     """At each cell's nodes, the integrals over its own facets of the stress's force, of 1 and of the normal."""
     flow, V, mesh = result.flow, result.flow.space, result.flow.mesh
-    broken, n = fd.VectorFunctionSpace(mesh, "DQ", flow.degree, dim=5), fd.FacetNormal(mesh)
+    broken, n = broken_space(mesh, flow.degree, (5,)), fd.FacetNormal(mesh)
     push = result.pressure() * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n)
     density = on_facets(mesh, where) * fd.dot(fd.as_vector([*push, 1, *n]), fd.TestFunction(broken))
     form = over_faces(mesh, density, flow.dx.metadata()["quadrature_degree"], has_inner_facets(mesh, where))
-    return tabulate(node_lines(V), reference_nodes(broken))[0] @ fd.assemble(form).dat.data_ro[cell_nodes(broken)]
+    # A polynomial of this degree that agrees with each shape function along the cell's edges.
+    on_edges = np.unique(facet_nodes(V))
+    polynomials = np.zeros((cell_nodes(V).shape[1], cell_nodes(broken).shape[1]))
+    polynomials[on_edges] = np.linalg.pinv(shape_functions(broken, reference_nodes(V)[on_edges])[0])
+    return polynomials @ fd.assemble(form).dat.data_ro[cell_nodes(broken)]
 
 
 def _node_columns(result: Result, where: Markers, integrals: np.ndarray, method: str) -> np.ndarray:
@@ -77,7 +82,7 @@ def _node_columns(result: Result, where: Markers, integrals: np.ndarray, method:
     missed, on_baffle = np.zeros((V.node_set.total_size, 2)), np.zeros(V.node_set.total_size)
     if method == "multipliers":
         # The two faces of an inner wall share their multipliers, so only the stress tells them apart.
-        sums = fd.Function(fd.VectorFunctionSpace(V.mesh(), "Q", result.flow.degree, dim=3))
+        sums = fd.Function(on_nodes_of(V, (3,)))
         np.add.at(sums.dat.data_with_halos, cell_nodes(V), integrals[..., :3])
         add_up_halos(sums)
         nodes, forces = nodes_on(V, where), result.nodal_forces(where).dat.data_ro_with_halos

@@ -10,7 +10,7 @@ from pyadjoint import no_annotations
 from ufl.algorithms import extract_base_form_operators
 from ufl.domain import extract_domains
 
-from ..meshes.cells import cell_nodes, layers
+from ..elements.cells import cell_nodes, layers
 from ..meshes.markers import Group, everywhere, markers
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError

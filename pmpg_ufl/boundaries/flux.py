@@ -9,7 +9,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..meshes.cells import cell_nodes, flux_degree, flux_surface, over_faces
+from ..elements.cells import cell_nodes, flux_degree, flux_surface, over_faces
+from ..elements.spaces import broken_space
 from ..meshes.geometry import cell_centres, point_text
 from ..meshes.markers import Markers, nodes_on, on_facets
 from ..meshes.parts import Parts
@@ -55,7 +56,7 @@ class FluxBalance:
         zero_constrained: Callable[[np.ndarray], None],
     ) -> None:
         self._mesh, self._comm, self._parts, self._nodes, self._data = V.mesh(), V.comm, parts, nodes, data
-        self._inside, self._inner_walls = fd.Function(fd.FunctionSpace(V.mesh(), "DQ", 0)), inner_walls
+        self._inside, self._inner_walls = fd.Function(broken_space(V.mesh())), inner_walls
         self._labels = np.empty_like(parts.labels)
         self._labels[cell_nodes(self._inside.function_space())[:, 0]] = parts.labels
         self._assemble = kept_assembly(self._outflow(fd.TestFunction(V), flux_degree(V)))

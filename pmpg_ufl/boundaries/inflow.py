@@ -8,7 +8,7 @@ import scipy.sparse
 import ufl
 from scipy.sparse.linalg import spsolve
 
-from ..meshes.cells import degree_of, scalar_space, surface
+from ..elements.cells import degree_of, scalar_space, surface
 from ..meshes.markers import has_inner_facets, markers, nodes_on, on_facets
 from ..support.derived import Computed, Inputs, Snapshot, derived, with_sources
 from ..support.errors import InputError, finite, positive

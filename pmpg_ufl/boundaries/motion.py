@@ -11,11 +11,11 @@ import ufl
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..meshes.cells import degree_of
+from ..elements.cells import degree_of
+from ..elements.shapes import shape_of
 from ..meshes.coupling import point_map
 from ..meshes.geometry import cell_centres, cell_map, diameter, point_text
 from ..meshes.markers import everywhere, markers, nodes_on
-from ..meshes.reference import lattice
 from ..support.errors import InputError, SolverError
 from ..support.fields import as_field
 from ..support.internals import kept_interpolation, writer
@@ -41,7 +41,7 @@ class Motion:
         self.set_velocity, self._set_coordinates = writer(self.velocity), writer(mesh.coordinates)
         #: The `shift` at the last change of shape; a translation is none.
         self.shape, self._size = self.shift, diameter(mesh)
-        self._points = lattice(np.linspace(0, 1, 2 * degree_of(X)), V.value_size)
+        self._points = shape_of(mesh).samples(2 * degree_of(X))
         self._volumes = np.linalg.det(cell_map(mesh, self._points)[1])
 
         self.bodies = [item for item in conditions if isinstance(item, RigidBody)]

@@ -7,10 +7,11 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..meshes.cells import cell_nodes
+from ..elements.cells import cell_nodes
+from ..elements.reference import facet_nodes
 from ..meshes.geometry import facet_normals, node_positions, point_text
 from ..meshes.markers import Markers, everywhere, has_inner_facets, markers
-from ..meshes.parts import Parts, facet_nodes, facets_on
+from ..meshes.parts import Parts, facets_on
 from ..support.derived import derived, latest
 from ..support.errors import InputError
 from ..support.fields import function_of

@@ -5,7 +5,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import degree_of, flux_surface
+from ..elements.cells import flux_surface
+from ..elements.reference import with_vertex_shares
+from ..elements.spaces import on_nodes_of
 from ..meshes.markers import has_inner_facets, markers, nodes_on, on_facets
 from ..support.errors import InputError, finite
 from ..support.parallel import anywhere
@@ -16,7 +18,7 @@ class SlipWalls:
     """`projectors[i]` projects onto the normal directions at the owned node `nodes[i]`."""
 
     def __init__(self, V: Any, walls: list[Slip]) -> None:
-        mesh, degree = V.mesh(), degree_of(V)
+        mesh = V.mesh()
         where = tuple(marker for wall in walls for marker in markers(mesh, wall.boundary))
         if has_inner_facets(mesh, where):
             raise InputError(
@@ -27,9 +29,10 @@ class SlipWalls:
         # Exact for these integrands, so that the wall lets no mass through.
         ds = flux_surface(V)
         on_wall = on_facets(mesh, where)
-        w, tensor = fd.TestFunction(V), fd.TestFunction(fd.TensorFunctionSpace(mesh, "Q", degree))
+        w, tensor = fd.TestFunction(V), fd.TestFunction(on_nodes_of(V, 2 * V.value_shape))
         normals = fd.assemble(on_wall * fd.dot(n, w) * ds).dat.data_ro
         spread = fd.assemble(on_wall * fd.inner(fd.outer(n, n), tensor) / fd.FacetArea(mesh) * ds).dat.data_ro
+        spread, areas = (with_vertex_shares(V, part) for part in (spread, fd.assemble(on_wall * w[0] * ds).dat.data_ro))
 
         limit = np.full(len(normals), np.nan)
         for wall in walls:
@@ -42,7 +45,7 @@ class SlipWalls:
         kept = abs(sizes) > limit[self.nodes, None] * sizes[:, -1:]
         kept[:, -1] = True
         # At the tip of a baffle the normals cancel, and their common axis stays.
-        lengths, areas = np.linalg.norm(normals, axis=1), fd.assemble(on_wall * w[0] * ds).dat.data_ro[self.nodes, 0]
+        lengths, areas = np.linalg.norm(normals, axis=1), areas[self.nodes, 0]
         smooth = (kept.sum(axis=1) == 1) & (lengths > 1e-6 * areas)
         axes[smooth, :, -1] = normals[smooth] / lengths[smooth, None]
         self.projectors = np.einsum("nia,na,nja->nij", axes, kept, axes)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import surface
+from ..elements.cells import surface
 from ..meshes.markers import Boundary, has_inner_facets, markers, on_facets
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, finite

@@ -10,8 +10,9 @@ from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 
-from ..meshes.cells import degree_of
-from ..meshes.reference import gauss_rule
+from ..elements.cells import degree_of, full_degree, has_bubbles, is_split
+from ..elements.shapes import gauss_rule, shape_of
+from ..elements.spaces import on_pieces_of
 from ..support.errors import InputError
 
 
@@ -40,26 +41,37 @@ class Constraint:
 
 @dataclass(frozen=True)
 class GaussPoints(Constraint):
-    """div v = 0 at the k×k Gauss points of each Q_k cell: the default."""
+    """div v = 0 at the k×k Gauss points of each Q_k cell: the default.
+
+    On a simplex, or on each piece of a split one, div v is orthogonal to the polynomials of degree k − 1.
+    """
+
+    def simplified(self, V: Any) -> Constraint:
+        if shape_of(V.mesh()).is_simplex and not (has_bubbles(V) or (is_split(V) and degree_of(V) >= V.value_size)):
+            raise InputError(
+                f"On {shape_of(V.mesh()).plural}, point rows are not stable with this space of degree {degree_of(V)}. "
+                "Use Function(pm.velocity_space(mesh)), or keep the space and pass constraint=pm.TaylorHood()."
+            )
+        return self
 
     def space(self, V: Any) -> Any:
-        return fd.FunctionSpace(V.mesh(), "DQ", degree_of(V) - 1, variant="spectral")
+        return on_pieces_of(V, degree_of(V) - 1)
 
     def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), degree=2 * degree_of(V) - 1)
+        return q * value * fd.dx(domain=V.mesh(), degree=degree_of(V) + full_degree(V) - 1)
 
 
 @dataclass(frozen=True)
 class TaylorHood(Constraint):
-    """The classical mixed method: div v is orthogonal to continuous Q_(k−1)."""
+    """The classical mixed method: div v is orthogonal to continuous elements of degree k − 1."""
 
     pointwise = False
 
     def space(self, V: Any) -> Any:
-        return fd.FunctionSpace(V.mesh(), "Q", degree_of(V) - 1)
+        return fd.FunctionSpace(V.mesh(), "CG", degree_of(V) - 1)
 
     def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), degree=2 * degree_of(V) + 1)
+        return q * value * fd.dx(domain=V.mesh(), degree=degree_of(V) + full_degree(V) + 1)
 
 
 def _diagonal(s: float) -> list[tuple[float, float]]:
@@ -111,6 +123,8 @@ class Collocation(Constraint):
         return f"Collocation({self.points.round(4).tolist()})"
 
     def simplified(self, V: Any) -> Constraint:
+        if shape_of(V.mesh()).is_simplex:
+            raise InputError("Collocation's points lie in a square or a cube, so it needs quadrilaterals or hexahedra.")
         if self.points.shape[1] != V.value_size:
             raise InputError(f"On this mesh each collocation point needs {V.value_size} coordinates.")
         gauss = 2 * gauss_rule(degree_of(V), V.value_size)[0] - 1

@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from ..meshes.cells import degree_of
+from ..elements.cells import degree_of
 from ..support.errors import InputError, positive
 from ..support.fields import as_parameter
 from .fluids import shear_rate

@@ -15,7 +15,9 @@ from ufl.algorithms import expand_derivatives
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
 from ..boundaries.windkessel import Law, Outlets
-from ..meshes.cells import cell_count, cell_nodes, degree_of, scalar_space
+from ..elements.cells import cell_count, cell_nodes, degree_of, has_bubbles, scalar_space
+from ..elements.shapes import shape_of
+from ..elements.spaces import broken_space
 from ..meshes.geometry import cell_volumes, diameter
 from ..meshes.markers import on_facets
 from ..support.derived import Inputs, Snapshot, derived
@@ -247,9 +249,15 @@ class Formulation:
         return np.array(loads)
 
     def node_masses(self, dx: ufl.Measure) -> np.ndarray:
-        """The integral of each owned node's shape function, once for each component."""
-        shapes = fd.TestFunction(scalar_space(self.space))
-        return fd.assemble(shapes * dx).dat.data_ro[:, None].repeat(self.dim, axis=1)
+        """The lumped mass of each owned node, once for each component."""
+        shapes = fd.TestFunction(S := scalar_space(self.space))
+        if shape_of(self.mesh).is_simplex and not has_bubbles(S):
+            # The row sums are not all positive there, so the diagonal is scaled to the whole mass.
+            masses = fd.assemble(shapes * fd.TrialFunction(S) * dx, diagonal=True).dat.data_ro
+            masses = masses * np.divide(*total(self.comm, np.array([cell_volumes(self.mesh).sum(), masses.sum()])))
+        else:
+            masses = fd.assemble(shapes * dx).dat.data_ro
+        return masses[:, None].repeat(self.dim, axis=1)
 
     def cell_viscosities(self) -> np.ndarray:
         """The mean of `viscosity` in each owned cell."""
@@ -259,7 +267,7 @@ class Formulation:
 
     @cached_property
     def _cell_viscosities(self) -> Callable[[], np.ndarray]:
-        constants = fd.FunctionSpace(self.mesh, "DQ", 0)
+        constants = broken_space(self.mesh)
         integrals, cells = kept_assembly(self.viscosity * fd.TestFunction(constants) * self.dx), cell_nodes(constants)
         return lambda: integrals()[cells[:, 0]] / cell_volumes(self.mesh)
 
@@ -294,7 +302,7 @@ class Formulation:
             return (self.nu.viscosity_at(rate),) * 2
         if is_uniform(self.nu):
             return (positive("The viscosity nu", self.nu),) * 2
-        points = fd.FunctionSpace(self.mesh, "DQ", self.degree, variant="spectral")
+        points = broken_space(self.mesh, self.degree, variant="spectral")
         at_points = fd.Function(points).interpolate(self.nu).dat.data_ro
         low, high = smallest(self.comm, at_points), largest(self.comm, at_points)
         if not (np.isfinite(low) and np.isfinite(high)):

@@ -14,11 +14,11 @@ from ufl.algorithms import expand_derivatives
 from ..boundaries.conditions import Pressure
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import cell_nodes, degree_of
+from ..elements.cells import cell_nodes, degree_of
+from ..elements.reference import facet_nodes
+from ..elements.shapes import shape_of
 from ..meshes.geometry import cell_map, diameter, node_positions, periodic_directions
 from ..meshes.markers import markers, nodes_on, on_facets
-from ..meshes.parts import facet_nodes
-from ..meshes.reference import gauss_rule
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.errors import finite
 from ..support.fields import as_field, is_uniform
@@ -63,7 +63,7 @@ class Hydrostatics:
         self._space, self._mesh, self._motion = (V := conditions.space), (mesh := V.mesh()), motion
         dim, x = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
         gravity, self.force = split_uniform(ufl.zero(dim) if body_force is None else body_force)
-        summands = candidates(self.force, u)
+        summands = [] if shape_of(mesh).is_simplex else candidates(self.force, u)
         if (periodic := periodic_directions(mesh)).any():
             # Along a periodic direction a uniform force has no potential: it drives the flow.
             driving = fd.dot(fd.Constant(periodic), gravity)
@@ -102,7 +102,7 @@ class Hydrostatics:
     @derived
     def _centre(self, shift: np.ndarray | None) -> None:
         """Put the origin at the centroid, by the rule that weights the multipliers."""
-        points, weights = gauss_rule(degree_of(self._space), self._mesh.geometric_dimension)
+        points, weights = shape_of(self._mesh).rule(degree_of(self._space))
         positions, jacobians = cell_map(self._mesh, points)
         volumes = abs(np.linalg.det(jacobians)) * weights
         sums = total(self._mesh.comm, np.append(np.einsum("cp,cpx->x", volumes, positions), volumes.sum()))

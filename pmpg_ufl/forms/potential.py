@@ -13,14 +13,14 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms.analysis import extract_base_form_operators, extract_coefficients, extract_type
 
-from ..meshes.cells import cell_nodes, degree_of, global_numbers
+from ..elements.cells import cell_nodes, degree_of, global_numbers
+from ..elements.reference import node_grid, reference_nodes, shape_functions
 from ..meshes.geometry import centre_jacobians, diameter, node_positions
 from ..meshes.parts import Means, Parts, first_of_each
-from ..meshes.reference import node_grid, reference_nodes, tabulate
 from ..support.cholesky import DefiniteSolver
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.fields import function_of
-from ..support.internals import kept_assembly, kept_interpolation, node_lines, writer
+from ..support.internals import kept_assembly, kept_interpolation, writer
 from ..support.parallel import anywhere, largest_size, smallest, total
 from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks, vector
 
@@ -61,7 +61,7 @@ class _Integration:
 
     def __init__(self, W: Any, samples: Any) -> None:
         self._samples, dim = cell_nodes(samples), samples.value_size
-        slopes = tabulate(node_lines(W), reference_nodes(samples))[1].reshape(W.finat_element.space_dimension(), -1)
+        slopes = shape_functions(W, reference_nodes(samples))[1].reshape(W.finat_element.space_dimension(), -1)
         self._fit, linear = np.linalg.pinv(slopes, rcond=1e-10), fd.FunctionSpace(W.mesh(), "Q", 1)
         self._corners = node_grid(W)[np.ix_(*[[0, -1]] * dim)].ravel()[np.argsort(node_grid(linear).ravel())]
         nodes, vertices = _embedding(W), _embedding(linear)
@@ -150,7 +150,7 @@ class Potential:
     def _centres(self, shape: Snapshot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the cells' centres: the coarse shape functions and their slopes, the inverse Jacobians, the volumes."""
         centre = np.full((1, self._mesh.geometric_dimension), 0.5)
-        (values, slopes), jacobians = tabulate(node_lines(self._coarse), centre), centre_jacobians(self._mesh)
+        (values, slopes), jacobians = shape_functions(self._coarse, centre), centre_jacobians(self._mesh)
         table = np.column_stack([values / diameter(self._mesh), slopes[:, 0]])
         return table, np.linalg.inv(jacobians), abs(np.linalg.det(jacobians))
 

@@ -13,10 +13,18 @@ from pyadjoint import no_annotations
 from ..boundaries.conditions import Load, Pressure
 from ..boundaries.motion import REPLACED, Motion
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import cell_name, degree_of, family_of, inner_surface, is_nodal, surface
+from ..elements.cells import (
+    degree_of,
+    full_degree,
+    inner_surface,
+    is_continuous,
+    is_nodal,
+    surface,
+)
+from ..elements.shapes import shape_of
+from ..elements.spaces import check_cells
 from ..meshes.geometry import refuse_tangled
 from ..meshes.markers import EVERYWHERE, boundary_of, has_inner_facets, markers, on_facets
-from ..meshes.reference import gauss_rule
 from ..support.derived import Inputs, Snapshot, derived, latest
 from ..support.errors import InputError, count, finite
 from ..support.fields import as_field, is_uniform
@@ -43,7 +51,8 @@ class FlowProblem:
     Parameters
     ----------
     u
-        A `Function` on `VectorFunctionSpace(mesh, "Q", k)`, with k at least 2. It holds the start, and the result.
+        A `Function` on `velocity_space(mesh, k)`, or on other continuous Lagrange elements. It holds
+        the start, and the result.
     nu
         The kinematic viscosity: a number, a `Constant`, an expression or a `Fluid`.
     bcs
@@ -259,12 +268,13 @@ class FlowProblem:
             raise InputError(f"convection must be 'advective' or 'skew', not {name!r}.")
         self.convection: Any = terms.CONVECTIONS[name]
         # The skew form conserves energy only if its cubic integrand is integrated exactly.
-        degree = self._quadrature_degree or (3 * self.degree if name == "skew" else 2 * self.degree + 1)
+        full = full_degree(self.space)
+        degree = self._quadrature_degree or (3 * full if name == "skew" else max(2 * self.degree + 1, 2 * full - 1))
         self.dx, self.ds = fd.dx(domain=self.mesh, degree=degree), surface(self.mesh, degree)
 
     @derived
     def _untangled(self, coordinates: Snapshot) -> Snapshot:
-        refuse_tangled(self.mesh, gauss_rule(self.degree + 1, self.dim)[0])
+        refuse_tangled(self.mesh, shape_of(self.mesh).rule(self.degree + 1)[0])
         return coordinates
 
     @derived
@@ -326,7 +336,7 @@ class FlowProblem:
 
 
 def _velocity_space(u: Any) -> Any:
-    cure = 'Use Function(VectorFunctionSpace(mesh, "Q", 2)).'
+    cure = "Use Function(pm.velocity_space(mesh))."
     if not isinstance(u, fd.Function):
         raise InputError(f"The velocity u must be a Function, not a {type(u).__name__}. {cure}")
     V = u.function_space()
@@ -335,17 +345,11 @@ def _velocity_space(u: Any) -> Any:
     mesh, element = V.mesh(), V.ufl_element()
     if mesh.variable_layers:
         raise InputError("An extruded mesh must have the same number of layers everywhere.")
-    if (cell := cell_name(mesh)) not in ("quadrilateral", "hexahedron"):
-        raise InputError(
-            f"The mesh has {cell} cells; the method needs quadrilaterals or hexahedra. Pass quadrilateral=True to "
-            "Firedrake's mesh, or read a file of triangles with pm.read_mesh(path, to_quads=True)."
-        )
-    if mesh.geometric_dimension != mesh.topological_dimension:
-        raise InputError("The mesh is a surface in space. A plane mesh must have two coordinates.")
+    check_cells(mesh)
     if V.value_shape != (mesh.geometric_dimension,):
         found = "a scalar space" if V.value_shape == () else f"a space of shape {V.value_shape}"
         raise InputError(f"The velocity needs a vector space with one component for each axis, not {found}. {cure}")
-    if family_of(V) != "Q" or not is_nodal(V):
+    if not is_continuous(V) or not is_nodal(V):
         raise InputError(f"The velocity needs continuous Lagrange elements, not {element}. {cure}")
     if degree_of(V) < 2:
         raise InputError(f"The velocity needs degree 2 or more; at degree 1 the constraints lock it. {cure}")
@@ -355,7 +359,7 @@ def _velocity_space(u: Any) -> Any:
 def _constraint(constraint: Any, V: Any) -> Constraint:
     if constraint is not None and not isinstance(constraint, Constraint):
         raise InputError(f"constraint must be an instance such as pm.TaylorHood(), not {constraint!r}.")
-    return GaussPoints() if constraint is None else constraint.simplified(V)
+    return (GaussPoints() if constraint is None else constraint).simplified(V)
 
 
 def _clock(t: Any) -> Any:

@@ -12,10 +12,12 @@ import numpy as np
 import ufl
 
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import cell_nodes, degree_of, inner_surfaces
+from ..elements.cells import cell_nodes, degree_of, inner_surfaces
+from ..elements.reference import facet_nodes
+from ..elements.spaces import broken_space
 from ..meshes.geometry import centre_jacobians, facet_normals
 from ..meshes.markers import Markers, all_markers, on_facets
-from ..meshes.parts import facet_nodes, facets_on
+from ..meshes.parts import facets_on
 from ..support.fields import function_of
 from ..support.internals import add_up_halos
 from ..support.parallel import anywhere, largest
@@ -48,13 +50,13 @@ class OpenLayer:
 
     def __init__(self, V: Any, facets: np.ndarray) -> None:
         self._mesh, self._comm, self._velocity = (mesh := V.mesh()), V.comm, fd.Function(V)
-        sums, (cells, sides) = fd.Function(Q := fd.VectorFunctionSpace(mesh, "Q", 1)), np.nonzero(facets)
+        sums, (cells, sides) = fd.Function(Q := fd.VectorFunctionSpace(mesh, "CG", 1)), np.nonzero(facets)
         vertices = cell_nodes(Q)[cells[:, None], facet_nodes(Q)[sides]]
         np.add.at(sums.dat.data_with_halos, vertices, facet_normals(mesh)[facets][:, None])
         add_up_halos(sums)
         normals = sums.dat.data_ro_with_halos[cell_nodes(Q)].sum(axis=1)
         cells = np.flatnonzero(lengths := np.linalg.norm(normals, axis=1))
-        normals, constants = normals[cells] / lengths[cells, None], fd.VectorFunctionSpace(mesh, "DQ", 0)
+        normals, constants = normals[cells] / lengths[cells, None], broken_space(mesh, 0, V.value_shape)
         #: The outward normal in these cells, and zero in the others.
         self._normal = function_of(constants, normals, nodes=cell_nodes(constants)[cells, 0])
         jacobians = centre_jacobians(mesh)[cells]

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..elements.spaces import broken_space
 from ..support.fields import function_of
 from .formulation import Formulation, Instant
 
@@ -42,7 +43,7 @@ def strong_residual(flow: Formulation, acceleration: Any = None) -> Any:
 
 def cell_integrals(flow: Formulation, integrand: Any, dx: Any = None) -> fd.Function:
     """The integral over each cell, as a DQ0 function."""
-    space = fd.FunctionSpace(flow.mesh, "DQ", 0)
+    space = broken_space(flow.mesh)
     dx = fd.dx(domain=flow.mesh, degree=2 * flow.degree + 3) if dx is None else dx
     return function_of(space, val=fd.assemble(integrand * fd.TestFunction(space) * dx).dat.data_ro)
 
@@ -61,4 +62,4 @@ def error_indicator(flow: Formulation, pressure: Any, acceleration: Any = None) 
     residuals = cell_norms(flow, strong_residual(flow, acceleration) + fd.grad(pressure))
     # Viscosity sets that stiffness, except in cells whose Péclet number is far above one.
     values = residuals / np.maximum(viscosity * waves**2, speeds * waves / 8)
-    return function_of(fd.FunctionSpace(flow.mesh, "DQ", 0), val=values, name="error_indicator")
+    return function_of(broken_space(flow.mesh), val=values, name="error_indicator")

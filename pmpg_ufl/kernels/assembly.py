@@ -10,7 +10,7 @@ import ufl
 from pyop2 import op2
 from pyop2.exceptions import CompilationError
 
-from ..meshes.cells import layers, map_nodes
+from ..elements.cells import layers, map_nodes
 from ..support.internals import bare, fill_halo, has_cxx_compiler, is_plain_form, parallel_loops, storage
 from .loops import CellLoop, Operand, zeroing
 from .translation import plain_source, vectorised

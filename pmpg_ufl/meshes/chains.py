@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..elements.reference import facet_nodes, reference_nodes
 from ..support.parallel import gathered, total
 from .geometry import cell_map, facet_normals, point_tree
 from .markers import Markers
-from .parts import facet_nodes, facets_on, split_numbers
-from .reference import reference_nodes
+from .parts import facets_on, split_numbers
 
 
 def boundary_chains(V: Any, where: Markers, columns: np.ndarray, addends: np.ndarray | None = None) -> list[np.ndarray]:

@@ -6,17 +6,18 @@ import firedrake as fd
 import numpy as np
 from firedrake.mesh import VertexOnlyMeshMissingPointsError
 
+from ..elements.cells import cell_name
+from ..elements.spaces import FLOW_CELLS
 from ..support.errors import InputError
 from ..support.fields import function_of
-from .cells import cell_name
 from .probes import Probe
 
 # In cell widths: the two meshes may approximate a curved wall differently.
 GAP = 0.05
 
 
-class _Simplices:
-    """A `Probe` for triangles and tetrahedra."""
+class _AnyCells:
+    """A `Probe` for cells that no flow is solved on, such as prisms."""
 
     def __init__(self, mesh: fd.MeshGeometry, points: np.ndarray) -> None:
         try:
@@ -37,6 +38,6 @@ class _Simplices:
         )
 
 
-def point_map(mesh: fd.MeshGeometry, points: np.ndarray) -> Probe | _Simplices:
+def point_map(mesh: fd.MeshGeometry, points: np.ndarray) -> Probe | _AnyCells:
     """Evaluates the solid's fields at the points, and spreads loads from them."""
-    return Probe(mesh, points, GAP) if cell_name(mesh) in ("quadrilateral", "hexahedron") else _Simplices(mesh, points)
+    return Probe(mesh, points, GAP) if cell_name(mesh) in FLOW_CELLS else _AnyCells(mesh, points)

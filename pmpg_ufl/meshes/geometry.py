@@ -7,18 +7,20 @@ import numpy as np
 import ufl
 from scipy.spatial import KDTree
 
+from ..elements.cells import cell_nodes, degree_of
+from ..elements.reference import nodes_at, reference_nodes, shape_functions
+from ..elements.shapes import lattice, shape_of
+from ..elements.spaces import facet_space, on_nodes_of
 from ..support.errors import InputError
-from ..support.internals import add_up_halos, node_lines
+from ..support.internals import add_up_halos
 from ..support.parallel import anywhere, gathered, largest, smallest, total
-from .cells import cell_nodes, degree_of
-from .reference import gauss_rule, lattice, node_grid, reference_nodes, tabulate
 
 
 def cell_map(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Positions (cell, point, x) and Jacobians (cell, point, x, axis) at reference points of the owned cells."""
     V = mesh.coordinates.function_space()
     nodes = mesh.coordinates.dat.data_ro_with_halos[cell_nodes(V)]
-    values, gradients = tabulate(node_lines(V), points)
+    values, gradients = shape_functions(V, points)
     return (
         np.einsum("cnx,np->cpx", nodes, values, optimize=True),
         np.einsum("cnx,npa->cpxa", nodes, gradients, optimize=True),
@@ -36,36 +38,35 @@ def inverted(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
-    return cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[0][:, 0]
+    return cell_map(mesh, shape_of(mesh).centre)[0][:, 0]
 
 
 def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
-    points, weights = gauss_rule(degree_of(mesh.coordinates) + 1, mesh.topological_dimension)
+    points, weights = shape_of(mesh).rule(degree_of(mesh.coordinates) + 1)
     return abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights
 
 
 def node_positions(V: Any) -> np.ndarray:
     """Where each node of `V` lies, halo included."""
     mesh = V.mesh()
-    positions = fd.Function(fd.VectorFunctionSpace(mesh, "Q", degree_of(V)))
+    positions = fd.Function(on_nodes_of(V, (mesh.geometric_dimension,)))
     positions.dat.data_with_halos[cell_nodes(V)] = cell_map(mesh, reference_nodes(V))[0]
     return positions.dat.data_ro_with_halos.copy()
 
 
 def shortest_edge(mesh: fd.MeshGeometry) -> float:
-    dim = mesh.topological_dimension
-    corners = cell_map(mesh, lattice((0, 1), dim))[0].reshape(-1, *(2,) * dim, dim)
-    edges = [np.linalg.norm(np.diff(corners, axis=axis + 1), axis=-1).ravel() for axis in range(dim)]
-    return smallest(mesh.comm, np.concatenate(edges))
+    shape = shape_of(mesh)
+    ends = cell_map(mesh, shape.corners)[0][:, shape.edges]
+    return smallest(mesh.comm, np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1))
 
 
 def centre_jacobians(mesh: fd.MeshGeometry) -> np.ndarray:
-    return cell_map(mesh, np.full((1, mesh.topological_dimension), 0.5))[1][:, 0]
+    return cell_map(mesh, shape_of(mesh).centre)[1][:, 0]
 
 
 def cell_widths(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The distance between each cell's two facets, along each of its axes."""
-    return 1 / np.linalg.norm(np.linalg.inv(centre_jacobians(mesh)), axis=2)
+    """The distance between each cell's two facets, along each of its axes. For a simplex, its heights."""
+    return 1 / np.linalg.norm(shape_of(mesh).axes @ np.linalg.inv(centre_jacobians(mesh)), axis=2)
 
 
 def aspect_ratios(mesh: fd.MeshGeometry) -> np.ndarray:
@@ -84,7 +85,7 @@ def skew(mesh: fd.MeshGeometry) -> float:
 
 def with_neighbours(mesh: fd.MeshGeometry, cells: np.ndarray) -> np.ndarray:
     """The owned cells that share a vertex with any rank's `cells`."""
-    touched = fd.Function(fd.FunctionSpace(mesh, "Q", 1))
+    touched = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     vertices = cell_nodes(touched.function_space())
     touched.dat.data_with_halos[vertices[cells]] = 1
     add_up_halos(touched)
@@ -96,10 +97,10 @@ def periodic_directions(mesh: fd.MeshGeometry) -> np.ndarray:
     dim = mesh.geometric_dimension
     if mesh.coordinates.ufl_element().sobolev_space == ufl.H1:
         return np.zeros((dim, dim))
-    sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 1, dim=dim + 1))
+    sums = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=dim + 1))
     vertices, places = (
         cell_nodes(sums.function_space()),
-        cell_map(mesh, reference_nodes(fd.FunctionSpace(mesh, "Q", 1)))[0],
+        cell_map(mesh, reference_nodes(fd.FunctionSpace(mesh, "CG", 1)))[0],
     )
     np.add.at(sums.dat.data_with_halos, vertices, np.dstack([places, np.ones(vertices.shape)]))
     add_up_halos(sums)
@@ -126,26 +127,22 @@ def point_text(point: Any) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
-def facet_middles(V: Any) -> tuple[list[tuple[int, int]], np.ndarray]:
-    """A cell's facets as (axis, side), and for each owned cell the node of a Q2 space in the middle of each."""
-    dim = V.mesh().topological_dimension
-    sides = [(axis, side) for axis in range(dim) for side in (0, 1)]
-    return sides, cell_nodes(V)[:, [node_grid(V).take(-side, axis)[(1,) * (dim - 1)] for axis, side in sides]]
+def facet_middles(V: Any) -> np.ndarray:
+    """For each owned cell, the node of a `facet_space` in the middle of each facet."""
+    return cell_nodes(V)[:, nodes_at(V, shape_of(V.mesh()).facet_middles)]
 
 
 def facet_normals(mesh: fd.MeshGeometry) -> np.ndarray:
     """The outward unit normal (cell, facet, x) at those middles."""
-    dim = mesh.topological_dimension
-    sides = [(axis, side) for axis in range(dim) for side in (0, 1)]
-    inverses = np.linalg.inv(cell_map(mesh, np.array([np.insert([0.5] * (dim - 1), a, s) for a, s in sides]))[1])
-    normals = np.stack([(2 * side - 1) * inverses[:, i, axis] for i, (axis, side) in enumerate(sides)], axis=1)
+    shape = shape_of(mesh)
+    normals = np.einsum("fa,cfax->cfx", shape.normals, inverted(cell_map(mesh, shape.facet_middles)[1])[0])
     return normals / np.linalg.norm(normals, axis=2, keepdims=True)
 
 
 def _folded(mesh: fd.MeshGeometry) -> np.ndarray:
     """Which cells lie on the same side of a facet as their neighbour does."""
-    sums = fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2))
-    middles = facet_middles(sums.function_space())[1]
+    sums = fd.Function(facet_space(mesh, (mesh.geometric_dimension,)))
+    middles = facet_middles(sums.function_space())
     np.add.at(sums.dat.data_with_halos, middles, facet_normals(mesh))
     add_up_halos(sums)
     return (np.linalg.norm(sums.dat.data_ro_with_halos[middles], axis=2) > 1.9).any(axis=1)

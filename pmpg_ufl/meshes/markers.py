@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..elements.spaces import facet_space
 from ..support.errors import InputError
 from ..support.parallel import anywhere
 
@@ -108,7 +109,7 @@ def nodes_on(V: Any, where: Markers) -> np.ndarray:
 
 def has_inner_facets(mesh: fd.MeshGeometry, where: Markers) -> bool:
     """Whether some of these markers' facets lie inside the mesh."""
-    V = fd.FunctionSpace(mesh, "Q", 2)
+    V = facet_space(mesh)
     inner = np.setdiff1d(nodes_on(V, where), nodes_on(V, everywhere(mesh)))
     return anywhere(mesh.comm, (inner < V.node_set.size).any())
 
@@ -118,7 +119,7 @@ def on_facets(mesh: fd.MeshGeometry, where: Iterable[Any]) -> ufl.core.expr.Expr
 
     Unlike `ds(markers)`, it counts a facet in two groups once, and compiles once for all markers.
     """
-    flag = fd.Function(fd.FunctionSpace(mesh, "Q", 2))
+    flag = fd.Function(facet_space(mesh))
     if where := tuple(where):
         flag.dat.data_with_halos[nodes_on(flag.function_space(), where)] = 1
     return fd.conditional(abs(flag - 1) < 1e-9, 1.0, 0.0)

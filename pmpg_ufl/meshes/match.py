@@ -1,16 +1,24 @@
 """Copying fields between two copies of one mesh, which may be numbered and partitioned differently."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 
+from ..elements.cells import cell_nodes, is_nodal
+from ..elements.reference import reference_nodes
+from ..elements.shapes import shape_of
+from ..elements.spaces import as_nodal
 from ..support.parallel import anywhere, total
-from .cells import as_nodal, cell_nodes, is_nodal
 from .geometry import cell_map, point_tree, shortest_edge
-from .reference import reference_nodes
+
+
+def _own_places(V: Any) -> np.ndarray:
+    return shape_of(V.mesh()).drawn_in(reference_nodes(V), 0.9)
 
 
 def copy_field(field: fd.Function, into: fd.Function) -> bool:
-    """Copy a Q or DQ field. If the meshes' cells differ, return False and copy nothing."""
+    """Copy a Lagrange field. If the meshes' cells differ, return False and copy nothing."""
     if into.ufl_element() != field.ufl_element() or not is_nodal(into):
         # By way of one nodal basis, which is the same in any orientation of a cell.
         field, copy = as_nodal(field, always=True), as_nodal(into, always=True)
@@ -23,8 +31,7 @@ def copy_field(field: fd.Function, into: fd.Function) -> bool:
         return False
     # Drawn into its cell, each node has a place of its own, even on a slit or a periodic seam.
     have, want = (
-        cell_map(V.mesh(), 0.5 + 0.9 * (reference_nodes(V) - 0.5))[0].reshape(-1, V.mesh().geometric_dimension)
-        for V in (source, target)
+        cell_map(V.mesh(), _own_places(V))[0].reshape(-1, V.mesh().geometric_dimension) for V in (source, target)
     )
     values = field.dat.data_ro_with_halos[cell_nodes(source).ravel()]
     tolerance = 1e-7 * shortest_edge(target.mesh())

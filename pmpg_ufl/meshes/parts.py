@@ -7,24 +7,19 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from ..elements.cells import cell_nodes, global_numbers
+from ..elements.reference import facet_nodes
+from ..elements.spaces import facet_space, on_nodes_of
 from ..support.internals import add_up_halos
 from ..support.parallel import gathered, total
-from .cells import cell_nodes, degree_of, global_numbers
 from .geometry import facet_middles
 from .markers import Markers, everywhere, nodes_on
-from .reference import node_grid
-
-
-def facet_nodes(V: Any) -> np.ndarray:
-    """The local nodes (facet, node) of a cell's facets, in the order of `facet_middles`."""
-    grid = node_grid(V)
-    return np.array([grid.take(side, axis).ravel() for axis in range(grid.ndim) for side in (0, -1)])
 
 
 def facets_on(mesh: fd.MeshGeometry, where: Markers) -> np.ndarray:
     """For each owned cell and each of its facets, whether that has one of these markers."""
-    V = fd.FunctionSpace(mesh, "Q", 2)
-    return np.isin(facet_middles(V)[1], nodes_on(V, where) if where else [])
+    V = facet_space(mesh)
+    return np.isin(facet_middles(V), nodes_on(V, where) if where else [])
 
 
 def _joined(count: int, items: np.ndarray, keys: np.ndarray) -> tuple[int, np.ndarray]:
@@ -52,14 +47,14 @@ class Parts:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, barriers: np.ndarray | None = None) -> None:
-        V = fd.FunctionSpace(mesh, "Q", 1 if barriers is None else 2)
-        nodes = cell_nodes(V) if barriers is None else facet_middles(V)[1]
+        V = fd.FunctionSpace(mesh, "CG", 1) if barriers is None else facet_space(mesh)
+        nodes = cell_nodes(V) if barriers is None else facet_middles(V)
         cells, slots = np.nonzero(np.ones(nodes.shape) if barriers is None else ~barriers)
         self.count, self.labels = joined_across_ranks(V, len(nodes), cells, nodes[cells, slots])
 
     def indicators(self, V: Any, chosen: Any = None) -> np.ndarray:
         """For each of the `chosen` parts, 1 at the owned nodes of `V` in its cells and 0 at the others."""
-        touched = fd.Function(V if V.value_shape == () else fd.FunctionSpace(V.mesh(), "Q", degree_of(V)))
+        touched = fd.Function(V if V.value_shape == () else on_nodes_of(V))
         chosen = range(self.count) if chosen is None else chosen
         result = np.zeros((len(chosen), V.node_set.size))
         for row, part in zip(result, chosen, strict=True):
@@ -100,13 +95,13 @@ def split_numbers(V: Any, cuts: np.ndarray) -> tuple[np.ndarray, int]:
 
     The first side keeps the node's own number. The second result counts the others, whose numbers follow all of those.
     """
-    comm, Q = V.comm, fd.FunctionSpace(V.mesh(), "Q", 2)
+    comm, Q = V.comm, facet_space(V.mesh())
     numbers, local = global_numbers(V)[cell_nodes(V)], facet_nodes(V)
     inner = cuts & ~facets_on(V.mesh(), everywhere(V.mesh()))
     touching = np.isin(numbers, gathered(comm, numbers[:, local][inner].ravel()))
     # Two cells are on the same side of a node if they share a facet that holds it and is no cut.
     items = np.cumsum(touching).reshape(touching.shape) - 1 + (first := comm.exscan(touching.sum()) or 0)
-    facets = np.broadcast_to(global_numbers(Q)[facet_middles(Q)[1]][:, :, None], (len(numbers), *local.shape))
+    facets = np.broadcast_to(global_numbers(Q)[facet_middles(Q)][:, :, None], (len(numbers), *local.shape))
     links = np.stack([items[:, local], facets, numbers[:, local]], axis=-1)[touching[:, local] & ~cuts[:, :, None]]
     links, nodes = gathered(comm, links), gathered(comm, numbers[touching])
     count, sides = _joined(len(nodes), links[:, 0], np.unique(links[:, 1:], axis=0, return_inverse=True)[1].ravel())

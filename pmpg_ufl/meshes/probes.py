@@ -8,13 +8,14 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ..elements.cells import is_lagrange, is_nodal
+from ..elements.spaces import as_nodal, check_cells
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, finite
 from ..support.fields import components, function_of
 from ..support.internals import add_up_halos
 from ..support.parallel import together, total
 from ..support.taping import linear_values
-from .cells import as_nodal, cell_name, family_of, is_nodal
 from .geometry import point_text
 from .locate import Hits, locate
 
@@ -28,7 +29,7 @@ class Probe:
     Parameters
     ----------
     mesh
-        A mesh of quadrilaterals or hexahedra.
+        The fields' mesh.
     points
         An array whose last axis holds the coordinates, the same on every rank. They may be `Constant`s.
     tolerance
@@ -36,11 +37,7 @@ class Probe:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, points: Any, tolerance: Any = TOLERANCE) -> None:
-        if (
-            cell_name(mesh) not in ("quadrilateral", "hexahedron")
-            or mesh.geometric_dimension != mesh.topological_dimension
-        ):
-            raise InputError("Probes need quadrilaterals or hexahedra. On other cells use Firedrake's PointEvaluator.")
+        check_cells(mesh)
         self._mesh, self._tolerance, self._coordinates = mesh, tolerance, Inputs(mesh.comm, mesh.coordinates)
         self.points = points
         self._located()
@@ -93,7 +90,7 @@ class Probe:
         if _mesh_of(field) is not self._mesh:
             raise InputError("The field is on another mesh than the probe.")
         # The tape keeps this sampling, so a replay does not depend on where the mesh has gone since.
-        field = as_nodal(field) if family_of(field) in ("Q", "DQ") else field
+        field = as_nodal(field) if is_lagrange(field) else field
         sampling = self._sampling(field.function_space())
         return linear_values(field, sampling.evaluate, sampling.spread)
 
@@ -105,7 +102,7 @@ class Probe:
         hits, counts, samplings = self._located()
         if V not in samplings:
             if not is_nodal(V):
-                raise InputError("Only fields on Q or DQ spaces can be probed. Interpolate this one first.")
+                raise InputError("Only fields on CG, DG, Q or DQ spaces can be probed. Interpolate this one first.")
             samplings[V] = _Sampling(V, hits, counts, self.points.shape[:-1])
         return samplings[V]
 

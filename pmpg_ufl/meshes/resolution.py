@@ -1,27 +1,20 @@
 """How well a mesh resolves a field, from the decay of its Legendre coefficients (Mavriplis, 1994)."""
 
-from functools import reduce
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from numpy.polynomial import legendre
 
-from ..support.internals import node_lines
+from ..elements.cells import cell_nodes
+from ..elements.reference import highest_modes
 from ..support.parallel import total
-from .cells import cell_nodes
 
 
 class Resolution:
     """Means are taken over cells, not over the volume, so that fine cells count as much as their maker meant."""
 
     def __init__(self, V: Any) -> None:
-        lines, self._field, self._nodes = node_lines(V), fd.Function(V), cell_nodes(V)
-        degree = len(lines[0]) - 1
-        norms = np.sqrt(2 * np.arange(degree + 1) + 1)
-        to_modes = reduce(np.kron, [np.linalg.inv(legendre.legvander(2 * line - 1, degree) * norms) for line in lines])
-        orders = np.indices([degree + 1] * len(lines)).max(axis=0).ravel()
-        self._to_modes = [to_modes[orders == order] for order in (degree - 1, degree)]
+        self._field, self._nodes, self._to_modes = fd.Function(V), cell_nodes(V), highest_modes(V)
 
     def __call__(self, u: np.ndarray) -> tuple[float, float]:
         """The root mean squares of the next coefficient, which the mesh lacks, and of the field about its mean."""

@@ -3,24 +3,24 @@
 import firedrake as fd
 import numpy as np
 
+from ..elements.cells import degree_of, surface
+from ..elements.shapes import shape_of
 from ..support.parallel import largest, smallest, total
 from ..support.printing import Table
-from .cells import degree_of, surface
 from .geometry import cell_map, shortest_edge
 from .markers import EVERYWHERE, all_markers, boundary_names, on_facets
-from .reference import gauss_rule, lattice
 
 
 def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
     """One table of the cells and their quality, and one of the boundaries."""
     comm, dim, degree = mesh.comm, mesh.topological_dimension, degree_of(mesh.coordinates)
-    points, weights = gauss_rule(2 * degree, dim)
+    points, weights = (shape := shape_of(mesh)).rule(2 * degree)
     volumes = abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights
-    positions, jacobians = cell_map(mesh, lattice(np.linspace(0, 1, degree + 1), dim))
+    positions, jacobians = cell_map(mesh, shape.samples(degree + 1))
     sides = np.linalg.norm(jacobians, axis=2)
     box = " x ".join(f"[{smallest(comm, x):.6g}, {largest(comm, x):.6g}]" for x in np.moveaxis(positions, -1, 0))
     cells = Table(["mesh", ""], comm=comm)
-    cells.add("cells", f"{total(comm, len(volumes))} {'quadrilaterals' if dim == 2 else 'hexahedra'}")
+    cells.add("cells", f"{total(comm, len(volumes))} {shape.plural}")
     cells.add("geometry", "straight" if degree == 1 else f"curved, degree {degree}")
     cells.add("bounding box", box)
     cells.add("area" if dim == 2 else "volume", f"{total(comm, volumes.sum()):.9g}")

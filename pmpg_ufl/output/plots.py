@@ -9,14 +9,15 @@ import firedrake as fd
 import numpy as np
 
 from ..analysis.fields import stream_function
-from ..meshes.cells import as_nodal, cell_name, cell_nodes, degree_of, family_of
+from ..elements.cells import cell_nodes, degree_of, is_lagrange
+from ..elements.reference import shape_functions
+from ..elements.shapes import Shape, lattice, shape_of
+from ..elements.spaces import as_nodal, facet_space
 from ..meshes.geometry import cell_map, facet_middles
 from ..meshes.markers import EVERYWHERE, all_markers, boundary_names, nodes_on
 from ..meshes.probes import probe
-from ..meshes.reference import lattice, tabulate
 from ..support.errors import InputError
 from ..support.files import check_writable, replacing
-from ..support.internals import node_lines
 from ..support.parallel import gathered, together
 
 #: The ranks that drew each figure.
@@ -24,8 +25,8 @@ _COMMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def _axes(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> Any:
-    if plane and (cell_name(mesh) != "quadrilateral" or mesh.geometric_dimension != 2):
-        raise InputError("Only plane meshes of quadrilaterals can be drawn. For 3D, use pm.VTKSeries and ParaView.")
+    if plane and (mesh.topological_dimension, mesh.geometric_dimension) != (2, 2):
+        raise InputError("Only plane meshes can be drawn. For 3D, use pm.VTKSeries and ParaView.")
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -40,14 +41,16 @@ def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
     """Triangles that follow the curved cells, and the field, or a vector's length, at their corners."""
     from matplotlib.tri import Triangulation
 
-    if family_of(field) not in ("Q", "DQ"):
-        raise InputError("Only fields on Q or DQ spaces can be drawn. Interpolate this one first.")
+    if not is_lagrange(field):
+        raise InputError("Only fields on CG, DG, Q or DQ spaces can be drawn. Interpolate this one first.")
     V = (field := as_nodal(field)).function_space()
     mesh = V.mesh()
     n = 1 + 2 * max(degree_of(V), degree_of(mesh.coordinates))
-    points = lattice(np.linspace(0, 1, n), 2)
+    points, shape = lattice(np.linspace(0, 1, n), 2), shape_of(mesh)
+    if shape.is_simplex:
+        points = _on_pieces(points, shape)
     nodal = field.dat.data_ro_with_halos.reshape(-1, V.value_size)[cell_nodes(V)]
-    values = gathered(mesh.comm, tabulate(node_lines(V), points)[0].T @ nodal).reshape(-1, V.value_size)
+    values = gathered(mesh.comm, shape_functions(V, points)[0].T @ nodal).reshape(-1, V.value_size)
     x, y = gathered(mesh.comm, cell_map(mesh, points)[0]).reshape(-1, 2).T
     corners = np.arange(len(x)).reshape(-1, n, n)[:, :-1, :-1].reshape(-1, 1)
     triangles = (corners + [0, n, n + 1, 0, n + 1, 1]).reshape(-1, 3)
@@ -94,16 +97,20 @@ def plot_profile(
     return ax
 
 
+def _on_pieces(points: np.ndarray, shape: Shape) -> np.ndarray:
+    """A square's points, folded onto each of the three pieces round a triangle's centre, in which a field is smooth."""
+    inward, along = points[:, :1], points[:, 1:]
+    rims = [start + along * (end - start) for start, end in shape.corners[shape.edges]]
+    pieces = [shape.centre + inward * (rim - shape.centre) for rim in rims]
+    return np.vstack([middle + (1 - 1e-9) * (piece - middle) for piece in pieces for middle in [piece.mean(axis=0)]])
+
+
 def _facet_lines(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of the owned cells as polylines, and for each its middle node of Q2. In 3D, one loop for each face."""
-    dim, along = mesh.topological_dimension, np.linspace(0, 1, 1 + degree_of(mesh.coordinates) ** 2)
-    path = along[:, None]
-    if dim == 3:
-        zero, one = np.zeros_like(along), np.ones_like(along)
-        path = np.column_stack([np.r_[along, one, along[::-1], zero], np.r_[zero, along, one, along[::-1]]])
-    sides, middles = facet_middles(fd.FunctionSpace(mesh, "Q", 2))
-    lines = [cell_map(mesh, np.insert(path, axis, side, axis=1))[0] for axis, side in sides]
-    return np.concatenate(lines), middles.T.ravel()
+    """The edges of the owned cells' facets as polylines, and for each its facet's node of `facet_space`."""
+    shape, along = shape_of(mesh), np.linspace(0, 1, 1 + degree_of(mesh.coordinates) ** 2)[:, None]
+    facets, edges = np.nonzero(shape.on_facets(shape.corners)[:, shape.edges].all(axis=2))
+    lines = [cell_map(mesh, start + along * (end - start))[0] for start, end in shape.corners[shape.edges[edges]]]
+    return np.concatenate(lines), facet_middles(facet_space(mesh))[:, facets].T.ravel()
 
 
 def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
@@ -111,9 +118,9 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
     from matplotlib.collections import LineCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-    solid = cell_name(mesh) == "hexahedron"
+    solid = mesh.topological_dimension == 3
     ax = _axes(ax, mesh, plane=False, projection="3d") if solid else _axes(ax, mesh)
-    (lines, middles), V, names = _facet_lines(mesh), fd.FunctionSpace(mesh, "Q", 2), boundary_names(mesh)
+    (lines, middles), V, names = _facet_lines(mesh), facet_space(mesh), boundary_names(mesh)
 
     def draw(where: Any, **style: Any) -> None:
         chosen = lines if where is None else lines[np.isin(middles, nodes_on(V, (where,)))]

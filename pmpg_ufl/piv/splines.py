@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.interpolate import BSpline
 
-from ..meshes.reference import gauss_rule
+from ..elements.shapes import gauss_rule
 
 Order = tuple[int, int]
 #: ∫ weight × (the test function's derivative) × (the trial function's).

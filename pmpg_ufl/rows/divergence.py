@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -10,8 +11,9 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..boundaries.nodal import NodalConditions
+from ..elements.cells import cell_count
+from ..elements.shapes import shape_of
 from ..forms.constraints import Constraint, GaussPoints, TaylorHood
-from ..meshes.cells import cell_count
 from ..meshes.parts import Means, Parts
 from ..support.derived import derived, latest
 from ..support.fields import function_of
@@ -49,7 +51,9 @@ class Divergence:
         self.closed = np.flatnonzero(pushes == 0)
         self.floating = self.parts.indicators(self.space, self.closed)
         self.moments = Moments(self.space) if isinstance(constraint, GaussPoints) else None
-        self._search = None if self.moments is None else ReleaseSearch(conditions, self.moments)
+        # The spaces on simplices have no dependent rows, whatever the data.
+        is_safe = self.moments is None or shape_of(V.mesh()).is_simplex
+        self._search = None if is_safe else ReleaseSearch(conditions, cast(Moments, self.moments))
         self._none = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
 
     def rows(self, values: np.ndarray, earlier: ReleasedCells | None = None) -> "Rows":
@@ -138,7 +142,7 @@ class Rows:
 
     def locks(self) -> scipy.sparse.csr_array:
         """The local block that keeps the multipliers of released moments at zero."""
-        if self.moments is None:
+        if self.moments is None or not len(self.released.cells):
             return scipy.sparse.csr_array((len(self.weights),) * 2)
         return self.moments.in_cells(self.released.locks, self.released.cells)
 

@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import cell_nodes, degree_of
+from ..elements.cells import cell_nodes, degree_of
+from ..elements.reference import node_grid
 from ..meshes.geometry import node_positions
 from ..meshes.markers import everywhere, nodes_on
-from ..meshes.reference import node_grid
 from ..support.internals import add_up_halos
 from ..support.parallel import top_speed
 

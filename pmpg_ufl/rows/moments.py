@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 from numpy.polynomial import legendre
 
-from ..meshes.cells import cell_nodes, degree_of
-from ..meshes.reference import reference_nodes
+from ..elements.cells import cell_nodes, degree_of
+from ..elements.reference import reference_nodes
+from ..elements.shapes import shape_of
 from ..support.sparse import scatter_blocks
 
 
@@ -16,11 +17,15 @@ class Moments:
     """Tensor products of L_0 … L_(k−2) and L′_k, with L the Legendre polynomials; for Q2, of 1 and ξ.
 
     L′_k is orthogonal to every velocity that vanishes at both ends of the cell. So the `mixed` modes, which have it
-    along two axes or more, see only the cell's edges, and can cancel between cells.
+    along two axes or more, see only the cell's edges, and can cancel between cells. A simplex has none
+    of those, and its rows stay as they are.
     """
 
     def __init__(self, space: Any) -> None:
         self.cells, self._size = cell_nodes(space), space.node_set.size
+        if shape_of(space.mesh()).is_simplex:
+            self.modes, self.mixed = np.eye(self.cells.shape[1]), np.zeros(self.cells.shape[1], bool)
+            return
         points = 2 * reference_nodes(space) - 1
         degree, dim = degree_of(space) + 1, points.shape[1]
         line = legendre.legvander(points, degree - 1)

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..elements.cells import cell_nodes, global_numbers
 from ..forms.constraints import Constraint
 from ..kernels.assembly import Action
-from ..meshes.cells import cell_nodes, global_numbers
 from ..support.internals import kept_matrix
 from ..support.sparse import Product, global_matrix, squared
 

@@ -8,11 +8,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..elements.cells import cell_nodes, over_faces
+from ..elements.reference import hats, nodes_at, reference_nodes, with_vertex_shares
+from ..elements.shapes import shape_of
+from ..elements.spaces import broken_space
 from ..forms.formulation import Formulation
-from ..meshes.cells import cell_nodes, over_faces
 from ..meshes.geometry import aspect_ratios, node_positions
 from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets
-from ..meshes.reference import hats, node_grid
 from ..support.derived import derived
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, writer
@@ -97,7 +99,7 @@ class _Sawtooth:
 
     def __init__(self, flow: Formulation, across: np.ndarray) -> None:
         self.field, mesh = fd.Function(Q := flow.constraint.pressure_space(flow.space)), flow.mesh
-        self._nodes, cells = cell_nodes(Q)[across.any(axis=1)], fd.VectorFunctionSpace(mesh, "DQ", 0)
+        self._nodes, cells = cell_nodes(Q)[across.any(axis=1)], broken_space(mesh, 0, (flow.dim,))
         chosen, w = function_of(cells, across, nodes=cell_nodes(cells)[:, 0]), fd.TestFunction(flow.space)
         normals = [ufl.JacobianInverse(mesh)[axis, :] for axis in range(flow.dim)]
         strain = sum(flag * fd.dot(n, fd.grad(w) * n) / fd.dot(n, n) for flag, n in zip(chosen, normals, strict=True))
@@ -106,6 +108,8 @@ class _Sawtooth:
     @classmethod
     def if_any(cls, flow: Formulation, corners: np.ndarray) -> "_Sawtooth | None":
         """None unless some thin cell has one of these nodes."""
+        if shape_of(flow.mesh).is_simplex:
+            return None
         ratios = aspect_ratios(flow.mesh)
         across = ratios.max(axis=1, keepdims=True) > THIN_RATIO * ratios
         found = anywhere(flow.comm, np.isin(cell_nodes(flow.space)[across.any(axis=1)], corners).any())
@@ -130,7 +134,7 @@ class _CornerSplit:
 
     def __init__(self, flow: Formulation, where: Markers, others: Markers) -> None:
         V, mesh, dim = flow.space, flow.mesh, flow.dim
-        self._nodes = nodes = flow.conditions.nodes
+        self._space, self._nodes = V, (nodes := flow.conditions.nodes)
         self._pressure = fd.Function(flow.constraint.pressure_space(V))
         w, n = fd.TestFunction(V), fd.FacetNormal(mesh)
         tests = fd.as_vector([on_facets(mesh, flow.conditions.constraining(i)) * w[i] for i in range(dim)])
@@ -154,12 +158,11 @@ class _CornerSplit:
             self._areas += [kept_assembly(over_walls(side * depth * sum(tests))) for side in sides]
         self._is_mine = np.isin(nodes, nodes_on(V, where))[:, None] * np.ones(dim)
 
-        linear = fd.VectorFunctionSpace(mesh, "Q", 1)
+        linear = fd.VectorFunctionSpace(mesh, "CG", 1)
         spread, self._corners = hats(V, nodes, dim), linear.node_set.size
         self._lump, self._spread = Product(spread, transpose=True), Product(spread)
         vertex = np.full(V.node_set.total_size, -1)
-        corners = node_grid(V)[np.ix_(*[[0, -1]] * dim)].ravel()
-        vertex[cell_nodes(V)[:, corners]] = cell_nodes(linear)[:, node_grid(linear).ravel()]
+        vertex[cell_nodes(V)[:, nodes_at(V, reference_nodes(linear))]] = cell_nodes(linear)
         self._at_vertex = np.flatnonzero(vertex[nodes] >= 0)
         self._vertices = vertex[nodes[self._at_vertex]]
 
@@ -169,7 +172,7 @@ class _CornerSplit:
 
         A node with no area is constrained alone.
         """
-        areas = [assemble()[self._nodes] for assemble in self._areas]
+        areas = [with_vertex_shares(self._space, assemble())[self._nodes] for assemble in self._areas]
         pairs = zip(areas[::2], areas[1::2], strict=True)
         return [np.divide(mine, whole, out=self._is_mine.copy(), where=whole > 0) for mine, whole in pairs]
 

@@ -5,21 +5,21 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import cell_nodes, degree_of
+from ..elements.cells import cell_nodes, degree_of
+from ..elements.reference import facet_nodes, piecewise_rule, reference_nodes, shape_functions
+from ..elements.shapes import shape_of
 from ..meshes.geometry import aspect_ratios, cell_map
 from ..meshes.markers import all_markers, everywhere
-from ..meshes.parts import facet_nodes, facets_on, split_numbers
-from ..meshes.reference import gauss_rule, reference_nodes, tabulate
+from ..meshes.parts import facets_on, split_numbers
 from ..support.cholesky import DefiniteSolver
 from ..support.derived import derived
 from ..support.errors import SolverError
-from ..support.internals import node_lines
 from ..support.parallel import total
 from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks
 
 
 class Recovery:
-    """The least-squares fit of continuous Q_(k−1) to a field on `space`, at the nodes of the velocity's space `V`.
+    """The least-squares fit of continuous elements to a field on `space`, at the nodes of the velocity's space `V`.
 
     The fit may jump across any tagged line inside the mesh, since a wall, a traction or a screen may be there.
     """
@@ -27,12 +27,16 @@ class Recovery:
     def __init__(self, V: Any, space: Any) -> None:
         self._mesh, self._space, self._points = (mesh := V.mesh()), space, reference_nodes(V)
         self._cuts, self._facet_nodes = facets_on(mesh, (*all_markers(mesh), *everywhere(mesh))), facet_nodes(V)
-        points, weights = gauss_rule(degree_of(V) + 1, V.value_size)
-        self._node_weights = tabulate(node_lines(V), points)[0] @ weights
+        points, self._node_weights = piecewise_rule(V, degree_of(V) + 1)
+        if shape_of(mesh).is_simplex:
+            # Some of their nodes stand for no volume.
+            self._points = points
+        else:
+            self._node_weights = shape_functions(V, points)[0] @ self._node_weights
 
-        W, size = fd.FunctionSpace(mesh, "Q", degree_of(space)), space.node_set.size
+        W, size = fd.FunctionSpace(mesh, "CG", degree_of(space)), space.node_set.size
         numbers, extra = split_numbers(W, self._cuts)
-        values = tabulate(node_lines(W), reference_nodes(space))[0].T
+        values = shape_functions(W, reference_nodes(space))[0].T
         rows = scatter_blocks(values, cell_nodes(space), numbers, (size, W.dim() + extra))
         self._embedding = global_matrix(
             mesh.comm, rows, W.node_set.size + extra * (mesh.comm.rank == mesh.comm.size - 1)
@@ -44,18 +48,19 @@ class Recovery:
 
         The sawtooth along such a row cancels at a node between two of its cells, and not at its end.
         """
-        trust = np.maximum(aspect_ratios(self._mesh) ** -2, 1e-8).repeat(2, axis=1)
-        factors = np.ones((len(trust), len(self._points)))
-        for nodes, factor in zip(self._facet_nodes, np.where(self._cuts, trust, 1).T, strict=True):
-            factors[:, nodes] = np.minimum(factors[:, nodes], factor[:, None])
+        shape, factors = shape_of(self._mesh), np.ones((len(self._cuts), len(self._points)))
+        if not shape.is_simplex:
+            trust = np.maximum(aspect_ratios(self._mesh) ** -2, 1e-8).repeat(2, axis=1)
+            for nodes, factor in zip(self._facet_nodes, np.where(self._cuts, trust, 1).T, strict=True):
+                factors[:, nodes] = np.minimum(factors[:, nodes], factor[:, None])
         # Just inside the cell, where a flat corner still has some volume.
-        volumes = abs(np.linalg.det(cell_map(self._mesh, 0.5 + 0.999 * (self._points - 0.5))[1]))
+        volumes = abs(np.linalg.det(cell_map(self._mesh, shape.drawn_in(self._points, 0.999))[1]))
         return factors * volumes * self._node_weights
 
     @derived
     def _fit(self, shape: Any) -> tuple[Product, DefiniteSolver]:
         comm, cells, size = self._mesh.comm, cell_nodes(self._space), self._space.node_set.size
-        values = tabulate(node_lines(self._space), self._points)[0]
+        values = shape_functions(self._space, self._points)[0]
         blocks = (values * self._weights()[:, None]) @ values.T
         gram = local_matrix(comm, scatter_blocks(blocks, cells, cells, (size, size)))
         solver = DefiniteSolver(gram.ptap(self._embedding), self._points.shape[1], "sor", "pmpg_recovery_")

@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 
 from ..boundaries.nodal import NodalConditions
-from ..meshes.cells import cell_nodes
+from ..elements.cells import cell_nodes
+from ..elements.reference import facet_nodes, node_grid
 from ..meshes.geometry import aspect_ratios, facet_middles
-from ..meshes.parts import Parts, facet_nodes, joined_across_ranks
-from ..meshes.reference import node_grid
+from ..meshes.parts import Parts, joined_across_ranks
 from ..support.parallel import anywhere, gathered, top_speed, total
 
 # The aspect ratios from which a jump in the data does harm, and from which the error of their interpolation does.
@@ -29,7 +29,7 @@ class ThinRows:
         self._ratios = aspect_ratios(self._mesh)
         held = conditions.with_halos(conditions.fixed).min(axis=1)[cell_nodes(V)]
         self._closed: np.ndarray = held[:, facet_nodes(V)].all(axis=2).reshape(*self._ratios.shape, 2)
-        thin, middles = self._ratios > THIN_RATIO, facet_middles(Q := fd.FunctionSpace(self._mesh, "Q", 2))[1]
+        thin, middles = self._ratios > THIN_RATIO, facet_middles(Q := fd.FunctionSpace(self._mesh, "Q", 2))
         items = np.cumsum(thin).reshape(thin.shape) - 1
         cells, axes, sides = np.nonzero(thin[..., None] & ~self._closed)
         self._count, labels = joined_across_ranks(Q, thin.sum(), items[cells, axes], middles[cells, 2 * axes + sides])

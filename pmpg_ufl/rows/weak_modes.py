@@ -7,9 +7,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..meshes.cells import cell_nodes
+from ..elements.cells import cell_nodes
+from ..elements.reference import reference_nodes
+from ..elements.shapes import lattice
 from ..meshes.geometry import cell_centres, cell_map
-from ..meshes.reference import lattice, reference_nodes
 from ..support.cholesky import factorisation
 from ..support.parallel import gathered, largest
 from ..support.sparse import local_matrix, scatter_blocks, without_zeros

@@ -10,9 +10,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..elements.cells import degree_of, family_of, is_lagrange, is_split
+from ..elements.spaces import as_nodal, broken_space
 from ..forms.constraints import Collocation
 from ..forms.formulation import Formulation
-from ..meshes.cells import as_nodal, degree_of, family_of
 from ..meshes.match import copy_field
 from ..stepping.state import LinearisationPoint, RunState, State, StepSizeState
 from ..support import storage
@@ -59,8 +60,10 @@ def listed(fields: Any, mesh: fd.MeshGeometry) -> list[fd.Function]:
     for field in fields:
         if not isinstance(field, fd.Function) or field.function_space().mesh() is not mesh:
             raise InputError("fields must be Functions on the problem's mesh.")
-        if family_of(field) not in ("Q", "DQ") or not re.fullmatch(r"(?!function_\d)\w+", field.name(), re.A):
-            raise InputError("Each of the fields needs a Q or DQ space and a plain name: Function(Q, name='heat').")
+        if not is_lagrange(field) or not re.fullmatch(r"(?!function_\d)\w+", field.name(), re.A):
+            raise InputError(
+                "Each of the fields needs a CG, DG, Q or DQ space and a plain name: Function(Q, name='heat')."
+            )
     if len({field.name() for field in fields}) < len(fields):
         raise InputError("Two of the fields have the same name.")
     return fields
@@ -98,7 +101,7 @@ def save(
 ) -> None:
     # A modal basis depends on each cell's orientation, which a new partition may change.
     fields = {f"field_{field.name()}": as_nodal(field) for field in own}
-    fields["released"] = function_of(fd.FunctionSpace(flow.mesh, "DQ", 0), run.rows.released.reasons)
+    fields["released"] = function_of(broken_space(flow.mesh), run.rows.released.reasons)
     # So does the numbering of Collocation's multipliers.
     portable = not isinstance(flow.constraint, Collocation)
     for age, state in enumerate(run.states):
@@ -137,7 +140,7 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
     """Read a file, and check that it fits a flow with this space of `multipliers`. Nothing is changed."""
     mismatch, nodes = f"The checkpoint '{path}' does not match this solver", flow.conditions.nodes
     spaces = {"velocity": flow.space, "reactions": flow.space, "anchor": flow.space, "multipliers": multipliers}
-    spaces["released"] = fd.FunctionSpace(flow.mesh, "DQ", 0)
+    spaces["released"] = broken_space(flow.mesh)
     spaces["shift"] = spaces["drift"] = flow.mesh.coordinates.function_space()
     own_spaces = {f"field_{field.name()}": field.function_space() for field in own}
     with storage.opened(Path(path), flow.comm) as (file, mesh, header):
@@ -198,4 +201,4 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
 
 def _describe(field: fd.Function) -> str:
     shape = f" and shape {field.ufl_shape}" if field.ufl_shape else ""
-    return f"{family_of(field)} elements of degree {degree_of(field)}{shape}"
+    return f"{'split ' * is_split(field)}{family_of(field)} elements of degree {degree_of(field)}{shape}"

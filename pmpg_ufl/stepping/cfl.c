@@ -5,12 +5,14 @@ void rates(long count, const int *nodes, const double *inverses, const double *u
   double plain = 0, damped = 0, sum = 0, squares = 0;
   for (long n = 0; n < count; n++) {
     const double *v = u + (long)DIM * nodes[n];
-    double rate = 0, square = 0;
+    double rate = 0, square = 0, net = 0;
     for (int axis = 0; axis < DIM; axis++) {
       double along = 0;
       for (int i = 0; i < DIM; i++) along += inverses[(n * DIM + axis) * DIM + i] * v[i];
-      rate += __builtin_fabs(along), square += v[axis] * v[axis];
+      rate += __builtin_fabs(along), net += along, square += v[axis] * v[axis];
     }
+    /* A simplex has one more axis, and each speed counts on two of them. */
+    if (SIMPLEX) rate = (rate + __builtin_fabs(net)) / 2;
     sum += rate, squares += rate * rate;
     if (rate > plain) plain = rate;
     if (rate > damped) {

@@ -10,10 +10,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..elements.cells import cell_nodes
+from ..elements.reference import reference_nodes
+from ..elements.shapes import shape_of
+from ..elements.spaces import crowding, on_nodes_of
 from ..forms.formulation import Formulation
-from ..meshes.cells import cell_nodes
 from ..meshes.geometry import cell_map, inverted, shortest_edge
-from ..meshes.reference import reference_nodes
 from ..support.derived import derived
 from ..support.internals import add_up_halos, compiled, kept_interpolation
 from ..support.parallel import largest_size, top_speed, total
@@ -33,8 +35,8 @@ def substep_cfl(degree: int) -> float:
 
 
 @cache
-def _kernel(dim: int) -> Callable[..., None]:
-    source = f"#define DIM {dim}\n" + Path(__file__).with_suffix(".c").read_text()
+def _kernel(dim: int, is_simplex: bool) -> Callable[..., None]:
+    source = f"#define DIM {dim}\n#define SIMPLEX {is_simplex:d}\n" + Path(__file__).with_suffix(".c").read_text()
     rates = compiled(source, "c", (), MPI.COMM_SELF).rates
     rates.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3, ctypes.c_double, ctypes.c_void_p]
     return rates
@@ -44,6 +46,7 @@ class CrossingRate:
     """How many cells the fastest particle crosses in unit time; times Δt, that is the CFL number.
 
     By cell, it is the sum of the speeds along the cell's own axes. Otherwise it is the paper's |u|_max / h_min.
+    On simplices both are scaled, so that the same CFL numbers are stable.
     Speeds are taken against the mesh. Those that a Dirichlet condition gives count `inlet_weight` times, and
     those at which fluid enters an open boundary, unresolved, `entry_weight` times.
     """
@@ -61,7 +64,7 @@ class CrossingRate:
 
     @derived
     def _shortest_edge(self, shape: np.ndarray | None) -> float:
-        return shortest_edge(self._flow.mesh)
+        return shortest_edge(self._flow.mesh) / crowding(self._flow.space)
 
     @derived
     def _to_reference(self, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -69,17 +72,17 @@ class CrossingRate:
         flow, V, dim = self._flow, self._flow.space, self._flow.dim
         nodes = cell_nodes(V)
         inverses, volumes = np.empty((*nodes.shape, dim, dim)), np.empty(nodes.shape)
-        points = 0.5 + 0.98 * (reference_nodes(V) - 0.5)
+        points = shape_of(flow.mesh).drawn_in(reference_nodes(V), 0.98)
         # Some points at a time, to save memory.
         for some in np.array_split(np.arange(len(points)), min(V.dim() // 100_000 + 1, len(points))):
             inverses[:, some], volumes[:, some] = inverted(cell_map(flow.mesh, points[some])[1])
         # A node's mass comes from all its cells, so a flat corner of one of them does not set the step.
-        sums = fd.Function(fd.VectorFunctionSpace(flow.mesh, "Q", flow.degree, dim=2))
+        sums = fd.Function(on_nodes_of(V, (2,)))
         for column, values in zip(sums.dat.data_with_halos.T, (abs(volumes).ravel(), None), strict=True):
             column[:] = np.bincount(nodes.ravel(), values, len(column))
         add_up_halos(sums)
         self._halos.dat.data_wo[:] = 1 - flow.conditions.free
-        weights = np.where(self._halos.dat.data_ro_with_halos.any(axis=1), self._inlet_weight, 1)
+        weights = np.where(self._halos.dat.data_ro_with_halos.any(axis=1), self._inlet_weight, 1) * crowding(V)
         inverses *= (abs(volumes) * (weights / np.divide(*sums.dat.data_ro_with_halos.T))[nodes])[..., None, None]
         return np.ascontiguousarray(nodes, np.intc), inverses
 
@@ -120,5 +123,6 @@ class CrossingRate:
             u = self._halos.dat.data_ro_with_halos
         u, found = np.ascontiguousarray(u), np.empty(4)
         arrays = nodes.ctypes.data, inverses.ctypes.data, u.ctypes.data
-        _kernel(flow.dim)(nodes.size, *arrays, flow.degree**1.37 * nu, found.ctypes.data)
+        rates = _kernel(flow.dim, shape_of(flow.mesh).is_simplex)
+        rates(nodes.size, *arrays, flow.degree**1.37 * nu, found.ctypes.data)
         return found

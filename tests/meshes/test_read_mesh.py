@@ -55,15 +55,13 @@ def disk(model):
 
 def test_every_sample():
     for name, facts in json.loads(flows.sample("meshes/facts.json").read_text()).items():
-        path, has_triangles = flows.sample("meshes") / name, "triangle" in facts["cell_types"]
-        if has_triangles:
-            with pytest.raises(pm.InputError, match=r"triangles.*to_quads=True"):
-                pm.read_mesh(path)
+        path, is_mixed = flows.sample("meshes") / name, "mixed" in name
         with warnings.catch_warnings(record=True) as notices:
             warnings.simplefilter("always")
-            mesh = pm.read_mesh(path, to_quads=has_triangles)
+            mesh = pm.read_mesh(path)
         assert any("open" in str(notice.message) for notice in notices) == bool(facts["untagged_boundary_facets"]), name
-        assert has_triangles or mesh.num_cells() == facts["cells"], name
+        assert any("diagonal" in str(notice.message) for notice in notices) == is_mixed
+        assert is_mixed or mesh.num_cells() == facts["cells"], name
         assert measure(mesh) == pytest.approx(facts["measure"], rel=1e-6), name
         for group, size in facts["groups"].items():
             assert measure(mesh, int(group) if group.isdigit() else group) == pytest.approx(size, rel=1e-6), name
@@ -101,10 +99,71 @@ def test_tetrahedra_split_into_hexahedra(tmp_path):
         model.addPhysicalGroup(3, [1])
 
     path = write_with_gmsh(tmp_path / "box.msh", box, dim=3, MeshSizeMin=1.5)
-    with pytest.raises(pm.InputError, match="tetrahedra"):
-        pm.read_mesh(path)
-    mesh = pm.read_mesh(path, to_quads=True)
-    assert (measure(mesh), measure(mesh, "skin")) == pytest.approx((6, 22))
+    for to_quads, cell in (False, "tetrahedron"), (True, "hexahedron"):
+        mesh = pm.read_mesh(path, to_quads=to_quads)
+        assert (measure(mesh), measure(mesh, "skin")) == pytest.approx((6, 22)) and mesh.ufl_cell().cellname == cell
+
+
+@pytest.mark.filterwarnings("ignore:.*diagonal")
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [
+        ({"ElementOrder": 2}, 1e-4),
+        ({"ElementOrder": 4}, 1e-8),
+        ({"ElementOrder": 3, "RecombineAll": 1, "RecombinationAlgorithm": 0}, 1e-5),
+    ],
+)
+def test_triangles_keep_names_and_curvature(tmp_path, options, tolerance):
+    mesh = pm.read_mesh(write_with_gmsh(tmp_path / "disk.msh", disk, **options))
+    assert mesh.ufl_cell().cellname == "triangle"
+    assert (measure(mesh), measure(mesh, "rim")) == pytest.approx((np.pi, 2 * np.pi), rel=tolerance)
+
+
+def test_hexahedra_prisms_and_pyramids_become_tetrahedra_that_fit(tmp_path):
+    def stack(model):
+        """A layer of hexahedra and prisms, under tetrahedra that meet it with pyramids."""
+        corners = [model.geo.addPoint(x, y, 0, 0.3) for x, y in ((0, 0), (1, 0), (1.3, 1), (0, 1))]
+        sides = [model.geo.addLine(a, b) for a, b in zip(corners, corners[1:] + corners[:1], strict=True)]
+        model.geo.mesh.setRecombine(2, base := model.geo.addPlaneSurface([model.geo.addCurveLoop(sides)]))
+        model.geo.extrude(model.geo.extrude([(2, base)], 0, 0, 0.2, [2], recombine=True)[:1], 0, 0, 0.8)
+        model.geo.synchronize()
+        model.addPhysicalGroup(2, [tag for _, tag in model.getBoundary(model.getEntities(3), oriented=False)], 1)
+        model.addPhysicalGroup(3, [1, 2])
+
+    path = write_with_gmsh(tmp_path / "stack.msh", stack, dim=3, RecombinationAlgorithm=0)
+    with pytest.warns(UserWarning, match="(?=.*hexahedra)(?=.*prisms)(?=.*pyramids).* became"):
+        mesh = pm.read_mesh(path)
+    # A face that two cells cut differently would count as boundary.
+    skin = 2 * 1.15 + 3.3 + 1.09**0.5
+    assert (measure(mesh), measure(mesh, 1), fd.assemble(1 * fd.ds(mesh))) == pytest.approx((1.15, skin, skin))
+    with pytest.raises(pm.InputError, match="Leave to_quads out"):
+        pm.read_mesh(path, to_quads=True)
+
+
+def test_a_solid_is_meshed_with_curved_tetrahedra():
+    def ball(gmsh):
+        gmsh.model.occ.addSphere(0, 0, 0, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [1], name="skin")
+
+    mesh = pm.generate_mesh(ball, lambda x, y, z: 0.3 + 0.05 * z, degree=2)
+    assert (measure(mesh), measure(mesh, "skin")) == pytest.approx((4 * np.pi / 3, 4 * np.pi), rel=1e-3)
+
+
+def test_parts_that_touch_without_being_joined_get_a_warning(tmp_path):
+    def squares(model):
+        for x in 0, 1:
+            model.occ.addRectangle(x, 0, 0, 1, 1)
+        model.occ.synchronize()
+        model.addPhysicalGroup(1, range(1, 9))
+        model.addPhysicalGroup(2, [1, 2])
+
+    with pytest.warns(UserWarning, match=r"2 separate parts touch but are not joined.*at \(1, "):
+        pm.read_mesh(write_with_gmsh(tmp_path / "two.msh", squares))
+
+
+def test_blanks_round_a_name_do_not_count(tmp_path):
+    assert_two_cells(read(tmp_path, TWO_CELLS.replace('"outlet"', f'"{"outlet":80}"')))
 
 
 @given(
@@ -216,5 +275,7 @@ def test_the_mesh_command(tmp_path, capsys):
     words = " ".join(capsys.readouterr().out.split())
     assert "2 quadrilaterals" in words and "2 side wall 6" in words and "aspect ratio 1.5" in words
     assert (tmp_path / "mesh.png").read_bytes().startswith(b"\x89PNG")
-    assert main(["mesh", str(write_with_gmsh(tmp_path / "disk.msh", disk))]) == 1
-    assert "--to-quads" in capsys.readouterr().err
+    assert main(["mesh", str(write_with_gmsh(tmp_path / "disk.msh", disk))]) == 0
+    assert "triangles" in capsys.readouterr().out
+    assert main(["mesh", str(tmp_path / "disk.msh"), "--to-quads"]) == 0
+    assert "quadrilaterals" in capsys.readouterr().out

@@ -20,7 +20,7 @@ def refused(message):
 @pytest.mark.parametrize(
     ("space", "message"),
     [
-        (lambda m: fd.VectorFunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 2), "triangle.*to_quads"),
+        (lambda m: fd.VectorFunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 2), "triangles.*velocity_space.*TaylorHood"),
         (lambda m: fd.FunctionSpace(m, "Q", 2), "scalar"),
         (lambda m: fd.VectorFunctionSpace(m, "Q", 1), "degree 2"),
         (lambda m: fd.VectorFunctionSpace(m, "DQ", 2), "continuous"),

@@ -1,10 +1,10 @@
 /* In each cell, the inverse of a model of A that is a sum of tensor products, by fast diagonalisation.
 
-   DIM, N (the nodes along an axis), SIZE and the tables come before this. */
+   DIM, AXES, N (the nodes along an axis), SIZE and the tables come before this. A simplex counts as one long axis. */
 
 /* Apply a cell's 1D eigenvectors, or their transpose, along one axis. With `restrict`, GCC 12 gets it wrong. */
 INLINE void sweep(vec *to, const vec *from, int axis, int transposed) {
-  const int stride = axis == DIM - 1 ? 1 : axis == DIM - 2 ? N : N * N;
+  const int stride = axis == AXES - 1 ? 1 : axis == AXES - 2 ? N : N * N;
   for (int outer = 0; outer < SIZE; outer += N * stride)
     for (int at = outer; at < outer + stride; at++)
       UNROLLED for (int i = 0; i < N; i++) {
@@ -20,17 +20,17 @@ static void cellwise(vec *restrict y, const vec *restrict x, const vec *restrict
   vec weight[SIZE], inverse[SIZE], work[2][SIZE];
   for (int i = 0; i < SIZE; i++) {
     vec diagonal = DIAGONALS[0][i] * cell[0], eigenvalue = cell[0];
-    UNROLLED for (int axis = 0; axis < DIM; axis++) {
+    UNROLLED for (int axis = 0; axis < AXES; axis++) {
       diagonal += DIAGONALS[1 + axis][i] * cell[1 + axis];
-      eigenvalue += EIGENVALUES[axis][i] ? EIGENVALUES[axis][i] * cell[1 + axis] : cell[1 + DIM + axis];
+      eigenvalue += EIGENVALUES[axis][i] ? EIGENVALUES[axis][i] * cell[1 + axis] : cell[1 + AXES + axis];
     }
     weight[i] = diagonal, inverse[i] = 1 / eigenvalue;
   }
   for (int c = 0; c < DIM; c++) {
     for (int i = 0; i < SIZE; i++) work[0][i] = weight[i] * x[i * DIM + c];
-    UNROLLED for (int axis = 0; axis < DIM; axis++) sweep(work[(axis + 1) % 2], work[axis % 2], axis, 1);
-    for (int i = 0; i < SIZE; i++) work[DIM % 2][i] *= inverse[i];
-    UNROLLED for (int axis = 0; axis < DIM; axis++) sweep(work[(DIM + axis + 1) % 2], work[(DIM + axis) % 2], axis, 0);
+    UNROLLED for (int axis = 0; axis < AXES; axis++) sweep(work[(axis + 1) % 2], work[axis % 2], axis, 1);
+    for (int i = 0; i < SIZE; i++) work[AXES % 2][i] *= inverse[i];
+    UNROLLED for (int axis = 0; axis < AXES; axis++) sweep(work[(AXES + axis + 1) % 2], work[(AXES + axis) % 2], axis, 0);
     for (int i = 0; i < SIZE; i++) y[i * DIM + c] = weight[i] * work[0][i];
   }
 }

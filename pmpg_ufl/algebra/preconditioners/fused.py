@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...meshes.cells import cell_count
+from ...elements.cells import cell_count
 from ...support.derived import derived
 from ...support.internals import compiled
 from ...support.parallel import largest_size

@@ -11,7 +11,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...meshes.cells import cell_nodes
+from ...elements.cells import cell_nodes
+from ...elements.shapes import shape_of
 from ...meshes.geometry import aspect_ratios
 from ...support.internals import add_up_halos
 from ...support.parallel import largest, total
@@ -24,6 +25,9 @@ Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 def thin_cells(mesh: fd.MeshGeometry) -> np.ndarray | None:
     """Flags for the owned cells, or None if the few that are stretched cannot make up a layer."""
     ratios, comm = aspect_ratios(mesh).max(axis=1), mesh.comm
+    if shape_of(mesh).is_simplex:
+        # The heights of well-shaped simplices differ by that much.
+        ratios = ratios / 2
     stretched, count = total(comm, np.array([(ratios > 2.2).sum(), len(ratios)]))
     is_layer = stretched > count ** (1 - 1 / mesh.geometric_dimension) / 2 or largest(comm, ratios) > 8
     return ratios > 1.5 if is_layer else None

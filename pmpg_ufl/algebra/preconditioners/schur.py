@@ -11,10 +11,10 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from scipy.sparse import csgraph
 
+from ...elements.cells import cell_nodes
+from ...elements.reference import hats, reference_nodes
 from ...forms.constraints import TaylorHood
 from ...forms.formulation import Formulation
-from ...meshes.cells import cell_nodes
-from ...meshes.reference import hats, reference_nodes
 from ...rows.divergence import Rows
 from ...rows.moments import Moments
 from ...rows.operators import PointRows
@@ -64,7 +64,7 @@ class LumpedMass(Preconditioner):
                 self._blocks, self._share = self._mass_blocks(system, rows), OVERLAP * inertia
             else:
                 self._blocks, self._share, self._viscous = _inverse_cell_blocks(kkt, weights), 1.0, 0 * nu
-            space = fd.FunctionSpace(flow.mesh, "Q", 1)
+            space = fd.FunctionSpace(flow.mesh, "CG", 1)
             smooth, L = self._smooth_problem(system, rows)
             # These problems need not be exact, so they outlast a small change of A.
             weights = self.reference(kkt.comm, weights, 0.1)
@@ -90,7 +90,7 @@ class LumpedMass(Preconditioner):
 
     @derived
     def _laplacian(self, mesh: fd.MeshGeometry) -> Callable[[], PETSc.Mat]:
-        linear = fd.FunctionSpace(mesh, "Q", 1)
+        linear = fd.FunctionSpace(mesh, "CG", 1)
         p, q = fd.TrialFunction(linear), fd.TestFunction(linear)
         return kept_matrix(fd.dot(fd.grad(p), fd.grad(q)) * fd.dx(domain=mesh, degree=3))
 
@@ -192,6 +192,8 @@ def _inverse_cell_blocks(kkt: KKTSystem, weights: np.ndarray) -> PETSc.Mat:
 def _families(kkt: KKTSystem, moments: Moments, patch: ThinPatch | None) -> list[tuple[str, np.ndarray, Any, float]]:
     """The mixed moments that are solved together: their options' prefix, the velocities that they see, a weight."""
     V = kkt.flow.space
+    if not moments.mixed.any():
+        return []
     if V.value_size == 2:
         return [("mixed_", moments.mixed, 1.0, 1.0)]
     # Seen from the faces alone, ξη obeys a plain Laplacian in each layer of cells. Its own operator defeats multigrid.

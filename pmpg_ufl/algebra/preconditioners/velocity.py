@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from ...elements.reference import hats
 from ...forms import terms
 from ...forms.formulation import Formulation
 from ...meshes.geometry import cell_volumes, cell_widths
-from ...meshes.reference import hats
 from ...support.derived import derived
 from ...support.parallel import largest
 from ...support.sparse import Product, local_matrix, scatter_blocks, vector, without_zeros

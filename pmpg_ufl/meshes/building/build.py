@@ -1,5 +1,6 @@
 """From arrays of cells to a Firedrake mesh, with its markers, names and curvature."""
 
+import itertools
 import json
 import warnings
 from collections.abc import Callable
@@ -7,15 +8,17 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
+from scipy.sparse import csgraph
 
+from ...elements.shapes import reference_shape, shape_of
 from ...support.errors import InputError
 from ...support.parallel import on_root
 from ..geometry import node_positions, point_text, point_tree, refuse_tangled
 from ..markers import name_boundaries
-from ..reference import lattice
-from .extract import Refusal, multilinear
+from .extract import Refusal, barycentric, multilinear
 
 PLEX_ORDER = {2: [0, 2, 3, 1], 3: [0, 2, 6, 4, 1, 5, 7, 3]}
 
@@ -31,6 +34,8 @@ class _Shared:
     curved: np.ndarray
     resolution: float
     notice: str
+    notes: list[str]
+    is_simplex: bool
 
 
 class _Cells:
@@ -38,8 +43,9 @@ class _Cells:
 
     def __init__(self, arrays: dict[str, np.ndarray]) -> None:
         cells, shapes = arrays["cells"], arrays["shapes"]
-        self.dim = dim = round(np.log2(cells.shape[1]))
-        degree = round(shapes.shape[1] ** (1 / dim)) - 1
+        self.dim = dim = int(arrays["dim"])
+        self.shape = shape = reference_shape(is_simplex := cells.shape[1] == dim + 1, dim)
+        degree = next(k for k in itertools.count(1) if len(shape.samples(k + 1)) == shapes.shape[1])
         if not np.isfinite(shapes).all():
             raise Refusal("some of its coordinates are NaN or infinite.")
         if dim == 2 and np.ptp(shapes[..., 2]) > 1e-9 * np.ptp(shapes, axis=(0, 1)).max():
@@ -52,35 +58,51 @@ class _Cells:
         self.cell_tags, shapes = arrays["cell_tags"], shapes[first, :, :dim]
         used, cells = np.unique(cells[first], return_inverse=True)
         cells = cells.reshape(len(first), -1)
-        weights = multilinear(degree, dim)
+        weights = (barycentric if is_simplex else multilinear)(degree, dim)
         corners = shapes[:, weights.argmax(axis=0)]
         self.vertices = np.empty((len(used), dim))
         self.vertices[cells] = corners
 
-        grid = corners.reshape(-1, *(2,) * dim, dim)
-        edges = np.stack([np.diff(grid, axis=a + 1).reshape(len(grid), -1, dim) for a in range(dim)], axis=1)
-        lengths = np.linalg.norm(edges, axis=-1).min(axis=(1, 2))
+        lengths = np.min([np.linalg.norm(corners[:, a] - corners[:, b], axis=1) for a, b in shape.edges], axis=0)
         if not lengths.all():
             raise Refusal(
                 f"it has a tangled cell, with an edge of no length, at {point_text(corners[lengths.argmin(), 0])}."
             )
-        mirrored = np.linalg.det(edges.mean(axis=2)) < 0
-        self.cells = np.where(mirrored[:, None], np.roll(cells, 2 ** (dim - 1), axis=1), cells)
+        mirrored = np.linalg.det(np.linalg.pinv(shape.corners - shape.centre) @ (corners - corners[:, :1])) < 0
+        mirror = [1, 0, *range(2, dim + 1)] if is_simplex else np.roll(np.arange(2**dim), 2 ** (dim - 1))
+        self.cells = np.where(mirrored[:, None], cells[:, mirror], cells)
 
         straight = weights @ corners
         moved = np.linalg.norm(shapes - straight, axis=-1) > 1e-9 * lengths[:, None]
         names = {int(tag): name for tag, name in json.loads(str(arrays["names"])).items()}
         notice = self._find_facets(arrays, used, names)
         names = {tag: name for tag, name in names.items() if tag in self.facet_tags}
+        notes = [str(arrays.get("note", "")), "" if arrays.get("is_slit") else self._unjoined(lengths.min())]
+        degree = degree if moved.any() else 1
         self.shared = _Shared(
-            dim, degree if moved.any() else 1, names, straight[moved], shapes[moved], lengths.min(), notice
+            dim, degree, names, straight[moved], shapes[moved], lengths.min(), notice, notes, is_simplex
+        )
+
+    def _unjoined(self, resolution: float) -> str:
+        """Describe any parts that touch without sharing their vertices."""
+        size, firsts = len(self.vertices), self.cells[:, :1].repeat(self.cells.shape[1], axis=1)
+        links = scipy.sparse.coo_array((np.ones(firsts.size), (firsts.ravel(), self.cells.ravel())), shape=(size, size))
+        count, parts = csgraph.connected_components(links, directed=False)
+        if count == 1:
+            return ""
+        pairs = point_tree(self.vertices).query_pairs(1e-6 * resolution, output_type="ndarray")
+        if not len(pairs := pairs[parts[pairs[:, 0]] != parts[pairs[:, 1]]]):
+            return ""
+        return (
+            f"{count} separate parts touch but are not joined: they have duplicate vertices, one at "
+            f"{point_text(self.vertices[pairs[0, 0]])}. No fluid will pass between them. To join them, use Gmsh's "
+            "Coherence or BooleanFragments before meshing."
         )
 
     def _find_facets(self, arrays: dict[str, np.ndarray], used: np.ndarray, names: dict[int, str]) -> str:
         """Match the tagged facets to the cells' own, and describe any boundary that is left without a group."""
         dim, tags = self.dim, arrays["facet_tags"]
-        grid = self.cells.reshape(-1, *(2,) * dim)
-        sides = np.concatenate([grid.take(s, axis=a + 1).reshape(len(grid), -1) for a in range(dim) for s in (0, 1)])
+        sides = np.concatenate([self.cells[:, flags] for flags in self.shape.on_facets(self.shape.corners)])
         tagged = np.where(np.isin(arrays["facets"], used), np.searchsorted(used, arrays["facets"]), -1)
         facets, numbers = np.unique(np.sort(np.concatenate([sides, tagged])), axis=0, return_inverse=True)
         neighbours, numbers = np.bincount(numbers[: len(sides)], minlength=len(facets)), numbers[len(sides) :]
@@ -133,7 +155,8 @@ def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MP
         return local[0].shared
 
     shared = on_root(comm, prepare)
-    cells, vertices = (local[0].cells[:, PLEX_ORDER[shared.dim]], local[0].vertices) if local else (None, None)
+    order = slice(None) if shared.is_simplex else PLEX_ORDER[shared.dim]
+    cells, vertices = (local[0].cells[:, order], local[0].vertices) if local else (None, None)
     plex = plex_from_cell_list(shared.dim, cells, vertices, comm, name="firedrake_default_topology")
     for label in ("Face Sets", "Cell Sets"):
         plex.createLabel(label)
@@ -142,17 +165,18 @@ def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MP
     mesh = fd.Mesh(plex, comm=comm)
     name_boundaries(mesh, shared.names)
     if shared.degree > 1:
-        coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "Q", shared.degree))
+        variant = "equispaced" if shared.is_simplex and shared.degree > 2 else None
+        coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", shared.degree, variant=variant))
         positions = node_positions(coordinates.function_space())[: len(coordinates.dat.data_ro)]
         distances, nearest = point_tree(shared.straight).query(positions, distance_upper_bound=1e-5 * shared.resolution)
         positions[np.isfinite(distances)] = shared.curved[nearest[np.isfinite(distances)]]
         coordinates.dat.data_wo[:] = positions
         mesh = fd.Mesh(coordinates)
     try:
-        refuse_tangled(mesh, lattice(np.linspace(0, 1, 2 * shared.degree), shared.dim))
+        refuse_tangled(mesh, shape_of(mesh).samples(2 * shared.degree))
     except InputError as error:
         raise InputError(f"Cannot use {title}. {error}") from None
     mesh.topology.has_warned_of_untagged = bool(shared.notice)
-    if shared.notice and comm.rank == 0:
-        warnings.warn(f"In {title}, {shared.notice}", stacklevel=3)
+    for note in filter(None, [*shared.notes, shared.notice]) if comm.rank == 0 else ():
+        warnings.warn(f"In {title}, {note}", stacklevel=3)
     return mesh

@@ -7,12 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ...elements.cells import cell_nodes, family_of
+from ...elements.reference import node_grid, reference_nodes
+from ...elements.shapes import lattice
 from ...support.errors import InputError, count
 from ...support.parallel import anywhere
-from ..cells import cell_nodes, family_of
 from ..geometry import node_positions, refuse_tangled
 from ..markers import markers, nodes_on
-from ..reference import lattice, node_grid, reference_nodes
 
 
 def curve_mesh(

@@ -1,4 +1,4 @@
-"""Making quadrilateral meshes with Gmsh."""
+"""Making meshes with Gmsh."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,10 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ...support.errors import InputError, count, positive
+from ..geometry import point_text
 from .build import build_mesh
 from .extract import Refusal, extract
 
-Size = float | Callable[[float, float], float]
+Size = float | Callable[..., float]
 #: Gmsh makes no physical group with tag 0, so this tag stands for it.
 ZERO_TAG = 2**30
 
@@ -64,11 +65,39 @@ def _new_model() -> Iterator[Any]:
 
 
 def generate_mesh(
-    geometry: Callable[[Any], Any], size: Size | None = None, degree: int = 1, comm: MPI.Comm = fd.COMM_WORLD
+    geometry: Callable[[Any], Any],
+    size: Size | None = None,
+    degree: int = 1,
+    comm: MPI.Comm = fd.COMM_WORLD,
+    quadrilateral: bool | None = None,
 ) -> fd.MeshGeometry:
-    """Mesh the plane geometry that `geometry(gmsh)` draws, with quadrilaterals of this geometric `degree`.
+    """Mesh a geometry with Gmsh.
 
-    `size` is the cell size, as a number or a function of x and y. Without it, the geometry's own sizes hold.
+    Parameters
+    ----------
+    geometry
+        A function that takes the module `gmsh`, and draws a plane surface or a solid with its physical groups.
+    size
+        The cell size, as a number or a function of the coordinates. Without it, the geometry's own sizes hold.
+    degree
+        That of the cells' curved sides.
+    comm
+        The ranks that share the mesh.
+    quadrilateral
+        A plane gets quadrilaterals, or triangles if this is false. A solid gets tetrahedra.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+
+    Raises
+    ------
+    InputError
+        If Gmsh cannot mesh it.
+
+    Examples
+    --------
+    >>> disc = pm.generate_mesh(lambda gmsh: gmsh.model.occ.addDisk(0, 0, 0, 1, 1), 0.1, 2, quadrilateral=False)
     """
     degree = count("degree", degree)
     if size is not None and not callable(size):
@@ -79,11 +108,13 @@ def generate_mesh(
             geometry(gmsh)
             gmsh.model.geo.synchronize()
             gmsh.model.occ.synchronize()
-            if gmsh.model.getDimension() != 2:
-                raise Refusal("generate_mesh needs a plane surface. Mesh a solid with Gmsh, and use read_mesh.")
-            _mesh(gmsh, size)
+            if (dim := gmsh.model.getDimension()) < 2:
+                raise Refusal("generate_mesh needs a plane surface or a solid.")
+            if dim == 3 and quadrilateral:
+                raise Refusal("a solid gets tetrahedra. Leave quadrilateral out, or extrude a plane mesh.")
+            _mesh(gmsh, size, to_quads := dim == 2 and (quadrilateral is None or bool(quadrilateral)))
             gmsh.model.mesh.setOrder(degree)
-            arrays = extract(gmsh, to_quads=True)
+            arrays = extract(gmsh, to_quads)
         for tags in (arrays["facet_tags"], arrays["cell_tags"]):
             tags[tags == ZERO_TAG] = 0
         return arrays | {"names": np.array(str(arrays["names"]).replace(f'"{ZERO_TAG}":', '"0":'))}
@@ -91,13 +122,15 @@ def generate_mesh(
     return build_mesh(source, "the geometry", comm)
 
 
-def _mesh(gmsh: Any, size: Size | None) -> None:
+def _mesh(gmsh: Any, size: Size | None, to_quads: bool) -> None:
     errors: list[Exception] = []
+    axes = gmsh.model.getDimension()
 
     def size_at(dim: int, tag: int, x: float, y: float, z: float, own: float) -> float:
         # An exception cannot cross Gmsh's C code.
         try:
-            return 1e22 if errors else positive(f"The size at ({x:g}, {y:g})", size(x, y) if callable(size) else size)
+            at = (x, y, z)[:axes]
+            return 1e22 if errors else positive(f"The size at {point_text(at)}", size(*at) if callable(size) else size)
         except Exception as error:
             errors.append(error)
             return 1e22
@@ -107,20 +140,21 @@ def _mesh(gmsh: Any, size: Size | None) -> None:
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", not callable(size))
     # The second algorithm leaves no triangle, but cannot mesh every outline. The last try is split into quadrilaterals.
     quadrilaterals = [gmsh.model.mesh.getElementType("Quadrangle", 1)]
+    gmsh.option.setNumber("Mesh.RecombineAll", to_quads and gmsh.option.getNumber("Mesh.RecombineAll"))
     factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
     for algorithm, coarsening in ((1, 1), (3, 1), (1, 2)):
         gmsh.option.setNumber("Mesh.RecombinationAlgorithm", algorithm)
         gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * coarsening)
         gmsh.model.mesh.clear()
         try:
-            gmsh.model.mesh.generate(2)
+            gmsh.model.mesh.generate(axes)
         except Exception as error:
             if algorithm == 3:
                 continue
             errors.append(Refusal(f"Gmsh cannot mesh it: {error}"))
         if errors:
             raise errors[0]
-        if list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
+        if not to_quads or list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
             break
     if coarsening > 1 and list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
         gmsh.model.mesh.refine()
@@ -133,10 +167,12 @@ def polygon_mesh(
     holes: dict[str, Circle] | None = None,
     degree: int | None = None,
     comm: MPI.Comm = fd.COMM_WORLD,
+    quadrilateral: bool = True,
 ) -> fd.MeshGeometry:
     """A polygon whose side from `corners[i]` to the next corner is named `sides[i]`, with named round `holes`.
 
-    Cells are curved, of degree 2, where there are holes, unless `degree` says otherwise.
+    Cells are curved, of degree 2, where there are holes, unless `degree` says otherwise. They are triangles if
+    `quadrilateral` is false.
     """
     from matplotlib.path import Path
 
@@ -175,4 +211,4 @@ def polygon_mesh(
         for tag, (name, curves) in enumerate(groups.items(), start=1):
             gmsh.model.addPhysicalGroup(1, curves, tag, name)
 
-    return generate_mesh(geometry, size, (2 if circles else 1) if degree is None else degree, comm)
+    return generate_mesh(geometry, size, (2 if circles else 1) if degree is None else degree, comm, quadrilateral)

@@ -7,14 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ...elements.cells import cell_nodes, is_continuous
+from ...elements.reference import facet_nodes, lagrange, reference_nodes
 from ...support.errors import InputError
-from ...support.internals import node_lines
 from ...support.parallel import anywhere
-from ..cells import cell_nodes
 from ..chains import boundary_chains
 from ..geometry import point_tree
 from ..markers import EVERYWHERE, all_markers, boundary_names, nodes_on, regions
-from ..reference import lagrange
 from .generate import ZERO_TAG
 
 # Curved edges meet at a slight angle even on a smooth wall. Between straight ones, every turn is a corner.
@@ -33,9 +32,9 @@ class Outline:
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         element = mesh.coordinates.ufl_element()
-        if mesh.ufl_cell().cellname != "quadrilateral" or mesh.geometric_dimension != 2 or element.family() != "Q":
-            raise InputError("Only plane meshes of quadrilaterals that are not periodic can be remeshed.")
-        V = fd.FunctionSpace(mesh, "Q", max(element.degree(), 2))
+        if mesh.geometric_dimension != 2 or mesh.extruded or not is_continuous(mesh.coordinates):
+            raise InputError("Only plane meshes that are not periodic can be remeshed.")
+        V = fd.FunctionSpace(mesh, "CG", max(element.degree(), 2))
         known, outer, self._names = all_markers(mesh), nodes_on(V, (EVERYWHERE,)), boundary_names(mesh)
         flags = np.zeros((V.node_set.total_size, len(known)))
         for column, marker in enumerate(known):
@@ -43,7 +42,7 @@ class Outline:
         self._regions = regions(mesh)
         if len(self._regions) > 1 or anywhere(mesh.comm, np.delete(flags, outer, axis=0).any()):
             raise InputError("This mesh has inner walls or several regions. To remesh it, give its Gmsh geometry.")
-        line = np.sort(node_lines(V)[0])
+        line = reference_nodes(V)[facet_nodes(V)[2], 0]
         chains = sorted(boundary_chains(V, (EVERYWHERE,), flags[cell_nodes(V)]), key=lambda chain: -np.ptp(chain[:, 0]))
         points = np.concatenate([chain[:-1, :2] for chain in chains])
         if point_tree(points).query_pairs(1e-10 * np.ptp(points)):

@@ -17,7 +17,8 @@ def read_mesh(
 ) -> fd.MeshGeometry:
     """The mesh in an MSH file or a checkpoint, with its physical names and curved cells.
 
-    `to_quads` splits a mesh that has triangles into quadrilaterals, or one that has tetrahedra into hexahedra.
+    Cells of one kind stay as they are. Mixed cells, prisms and pyramids are cut into triangles or tetrahedra, with a
+    warning that says how. `to_quads` instead splits triangles into quadrilaterals, or tetrahedra into hexahedra.
     """
     file = Path(path)
     if on_root(comm, lambda: storage.is_hdf5(file)) or file.suffix in (".h5", ".hdf5"):

@@ -5,15 +5,17 @@ import json
 import firedrake as fd
 import numpy as np
 
+from ...elements.cells import cell_nodes, degree_of, is_continuous
+from ...elements.reference import facet_nodes, nodes_at
+from ...elements.shapes import shape_of
+from ...elements.spaces import broken_space, check_cells
 from ...support.errors import InputError
 from ...support.parallel import gathered
-from ..cells import cell_nodes, degree_of, family_of
 from ..geometry import cell_map
 from ..markers import Boundary, all_markers, boundary_names, has_inner_facets, markers, regions
-from ..parts import facet_nodes, facets_on, split_numbers
-from ..reference import lattice, node_grid
+from ..parts import facets_on, split_numbers
 from .build import build_mesh
-from .extract import multilinear
+from .extract import barycentric, multilinear
 
 
 def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
@@ -42,23 +44,28 @@ def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
     --------
     >>> mesh = pm.slit_mesh(pm.read_mesh("tank.msh"), "baffle")
     """
-    if family_of(mesh.coordinates) != "Q" or mesh.extruded:
-        raise InputError("slit_mesh needs a mesh of quadrilaterals or hexahedra that is not periodic or extruded.")
+    check_cells(mesh)
+    if not is_continuous(mesh.coordinates) or mesh.extruded:
+        raise InputError("slit_mesh needs a mesh that is not periodic or extruded.")
     where, comm, dim = markers(mesh, boundary), mesh.comm, mesh.topological_dimension
     if not has_inner_facets(mesh, where):
         raise InputError(f"{boundary!r} does not lie inside the mesh, so there is nothing to cut.")
-    V = fd.FunctionSpace(mesh, "Q", 1)
-    numbers, order = split_numbers(V, facets_on(mesh, where))[0], node_grid(V).ravel()
-    shapes = cell_map(mesh, multilinear(degree_of(mesh.coordinates), dim) @ lattice((0, 1), dim))[0]
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    shape = shape_of(mesh)
+    weights = (barycentric if shape.is_simplex else multilinear)(degree_of(mesh.coordinates), dim)
+    numbers, order = split_numbers(V, facets_on(mesh, where))[0], nodes_at(V, shape.corners)
+    shapes = cell_map(mesh, weights @ shape.corners)[0]
     cells, shapes = gathered(comm, numbers[:, order]), gathered(comm, np.pad(shapes, ((0, 0), (0, 0), (0, 3 - dim))))
     # A cell is listed once without a tag, and once for each of its regions.
     members = {-1: np.arange(len(cells))}
     for tag in regions(mesh):
-        inside = fd.Function(fd.FunctionSpace(mesh, "DQ", 0)).interpolate(1, subset=mesh.cell_subset(tag))
+        inside = fd.Function(broken_space(mesh)).interpolate(1, subset=mesh.cell_subset(tag))
         members[tag] = np.flatnonzero(gathered(comm, inside.dat.data_ro[cell_nodes(inside.function_space())]))
     facets = {tag: gathered(comm, numbers[:, facet_nodes(V)][facets_on(mesh, (tag,))]) for tag in all_markers(mesh)}
     listed = np.concatenate(list(members.values()))
     arrays = {
+        "dim": np.array(dim),
+        "is_slit": np.array(True),
         "cells": cells[listed],
         "shapes": shapes[listed],
         "cell_tags": np.repeat(list(members), list(map(len, members.values()))),

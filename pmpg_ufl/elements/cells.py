@@ -50,30 +50,41 @@ def family_of(field_or_space: Any) -> str:
     return names.get((factors[0].family(), factors[-1].family()), element.family())
 
 
+def is_continuous(field_or_space: Any) -> bool:
+    """Whether it is on continuous Lagrange elements, which on simplices may be split or have bubbles."""
+    return family_of(field_or_space) in ("Q", "Lagrange", "Kong-Mulder-Veldhuizen")
+
+
+def is_lagrange(field_or_space: Any) -> bool:
+    """The same, or on discontinuous ones."""
+    return is_continuous(field_or_space) or family_of(field_or_space) in ("DQ", "Discontinuous Lagrange")
+
+
 def is_nodal(field_or_space: Any) -> bool:
-    """Whether it is on Q or DQ elements whose unknowns are values at points, rather than moments."""
-    return family_of(field_or_space) in ("Q", "DQ") and all(
-        factor.variant() in (None, "spectral", "equispaced") for factor in _factors(field_or_space.ufl_element())
+    """Whether it is on Lagrange elements whose unknowns are values at points, rather than moments."""
+    return is_lagrange(field_or_space) and all(
+        factor.variant() in (None, "spectral", "equispaced", "alfeld")
+        for factor in _factors(field_or_space.ufl_element())
     )
+
+
+def is_split(field_or_space: Any) -> bool:
+    """Whether its fields are polynomials on the pieces of the Alfeld split."""
+    return "alfeld" in (_factors(field_or_space.ufl_element())[0].variant() or "")
+
+
+def has_bubbles(field_or_space: Any) -> bool:
+    return family_of(field_or_space) == "Kong-Mulder-Veldhuizen"
+
+
+def full_degree(V: Any) -> int:
+    """The degree of its polynomials, bubbles included."""
+    return V.ufl_element().embedded_superdegree if has_bubbles(V) else degree_of(V)
 
 
 def _factors(element: Any) -> tuple[Any, ...]:
     scalar = element.sub_elements[0] if element.reference_value_shape else element
     return getattr(scalar, "factor_elements", (scalar,))
-
-
-def as_nodal(field: fd.Function, always: bool = False) -> fd.Function:
-    """The same Q or DQ field in the default nodal basis, with every entry of a tensor.
-
-    Another nodal basis stays, unless `always`.
-    """
-    V = field.function_space()
-    if is_nodal(field) and V.block_size == V.value_size and not always:
-        return field
-    mesh, family, degree = V.mesh(), family_of(field), degree_of(field)
-    if not field.ufl_shape:
-        return fd.Function(fd.FunctionSpace(mesh, family, degree)).interpolate(field)
-    return fd.Function(fd.TensorFunctionSpace(mesh, family, degree, shape=field.ufl_shape)).interpolate(field)
 
 
 def scalar_space(V: Any) -> Any:
@@ -83,7 +94,7 @@ def scalar_space(V: Any) -> Any:
 
 def flux_degree(V: Any) -> int:
     """The degree of a rule that is exact for a flux on `V`, on curved facets too."""
-    return degree_of(V) + V.value_size * degree_of(V.mesh().coordinates)
+    return full_degree(V) + V.value_size * degree_of(V.mesh().coordinates)
 
 
 def flux_surface(V: Any) -> Any:

@@ -1,0 +1,117 @@
+"""The function spaces that go with a mesh, or with a velocity's space."""
+
+from typing import Any
+
+import firedrake as fd
+
+from ..support.errors import InputError, count
+from .cells import cell_name, degree_of, family_of, has_bubbles, is_nodal, is_split
+from .shapes import shape_of
+
+FLOW_CELLS = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
+
+
+def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
+    """A space for the velocity that is stable with point rows, whatever the cells.
+
+    It is Lagrange's on quadrilaterals and hexahedra. On triangles it is Lagrange's on the Alfeld split, which joins
+    each cell's centre to its corners, and the velocity is then divergence-free everywhere. So it is on tetrahedra from
+    degree 3 on. At degree 2 they get quadratics with bubbles, whose divergence has no linear part in any cell.
+
+    Parameters
+    ----------
+    mesh
+        Of triangles, quadrilaterals, tetrahedra or hexahedra.
+    degree
+        The polynomial degree, which is at least 2. By default it is 2.
+
+    Returns
+    -------
+    firedrake.FunctionSpace
+
+    Raises
+    ------
+    InputError
+        If the cells are of another kind, or the degree is too low.
+
+    Examples
+    --------
+    >>> u = Function(pm.velocity_space(UnitSquareMesh(8, 8)))
+    """
+    check_cells(mesh)
+    if (degree := 2 if degree is None else count("degree", degree)) < 2:
+        raise InputError("The velocity needs degree 2 or more; at degree 1 the constraints lock it.")
+    if not shape_of(mesh).is_simplex:
+        return fd.VectorFunctionSpace(mesh, "Q", degree)
+    if degree < mesh.topological_dimension:
+        return fd.VectorFunctionSpace(mesh, "KMV", degree)
+    return fd.VectorFunctionSpace(mesh, "CG", degree, variant="alfeld")
+
+
+def check_cells(mesh: Any) -> None:
+    """Refuse a mesh that no flow can be solved on."""
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(f"A Firedrake mesh is needed, not a {type(mesh).__name__}.")
+    if (cell := cell_name(mesh)) not in FLOW_CELLS:
+        raise InputError(
+            f"The mesh has {cell} cells; the method needs triangles, quadrilaterals, tetrahedra or hexahedra."
+        )
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise InputError("The mesh is a surface in space. A plane mesh must have two coordinates.")
+
+
+def _space(mesh: fd.MeshGeometry, shape: tuple[int, ...], *element: Any, **variant: Any) -> Any:
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, *element, dim=shape[0], **variant)
+    if shape:
+        return fd.TensorFunctionSpace(mesh, *element, shape=shape, **variant)
+    return fd.FunctionSpace(mesh, *element, **variant)
+
+
+def broken_space(mesh: fd.MeshGeometry, degree: int = 0, shape: tuple[int, ...] = (), **variant: Any) -> Any:
+    """Discontinuous Lagrange elements."""
+    return _space(mesh, shape, "DG" if shape_of(mesh).is_simplex else "DQ", degree, **variant)
+
+
+def on_pieces_of(V: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """Discontinuous elements on the pieces in which the fields of `V` are polynomials."""
+    return broken_space(V.mesh(), degree, shape, variant="alfeld" if is_split(V) else "spectral")
+
+
+def on_nodes_of(V: Any, shape: tuple[int, ...] = ()) -> Any:
+    """Continuous elements of another shape, whose nodes are numbered as those of `V` are."""
+    if not shape_of(mesh := V.mesh()).is_simplex:
+        return _space(mesh, shape, "Q", degree_of(V))
+    element = V.ufl_element()
+    return _space(mesh, shape, element.sub_elements[0] if V.value_shape else element)
+
+
+def facet_space(mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> Any:
+    """The least continuous elements that have a node in the middle of each facet."""
+    return _space(mesh, shape, "CG", shape_of(mesh).facet_degree)
+
+
+def as_nodal(field: fd.Function, always: bool = False) -> fd.Function:
+    """The same Lagrange field in the default nodal basis, with every entry of a tensor.
+
+    Another nodal basis stays, unless `always`.
+    """
+    V = field.function_space()
+    if is_nodal(field) and V.block_size == V.value_size and not always:
+        return field
+    variant = {"variant": "alfeld"} if is_split(V) else {}
+    nodal = _space(V.mesh(), field.ufl_shape, family_of(field), degree_of(field), **variant)
+    return fd.Function(nodal).interpolate(field)
+
+
+def crowding(V: Any) -> float:
+    """How many times as fast the fastest wave of convection is as on a box of the same degree and widths.
+
+    These bound the spectra on periodic grids, up to degree 5 on triangles and 3 on tetrahedra.
+    """
+    if not (shape := shape_of(V.mesh())).is_simplex:
+        return 1.0
+    in_plane, in_space = (1.65, 2.3) if has_bubbles(V) else (1.25, 1.4)
+    if is_split(V):
+        in_plane, in_space = 2.5 if degree_of(V) == 2 else 2.9, 3.4
+    return in_plane if shape.dim == 2 else in_space

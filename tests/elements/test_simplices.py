@@ -1,0 +1,235 @@
+"""Flows on triangles and tetrahedra."""
+
+import firedrake as fd
+import flows
+import numpy as np
+import pytest
+
+import pmpg_ufl as pm
+from pmpg_ufl.analysis.fields import l2_norm
+
+SLOW = pytest.mark.slow
+
+
+def triangles(n, shake=0.2):
+    """The same for any partition."""
+    mesh = fd.UnitSquareMesh(n, n)
+    x, moves = mesh.coordinates.dat.data, np.zeros((n + 1, n + 1, 2))
+    moves[1:-1, 1:-1] = np.random.default_rng(0).uniform(-shake / n, shake / n, (n - 1, n - 1, 2))
+    x += moves[tuple(np.rint(x * n).astype(int).T)]
+    return mesh
+
+
+def space(mesh, degree=None, plain=False):
+    return fd.VectorFunctionSpace(mesh, "CG", degree or 2) if plain else pm.velocity_space(mesh, degree)
+
+
+def cavity(n, dim=2, nu=0.01, **options):
+    V = pm.velocity_space(triangles(n) if dim == 2 else fd.UnitCubeMesh(n, n, n))
+    bcs = [fd.DirichletBC(V, (1, 0, 0)[:dim], 4), fd.DirichletBC(V, 0, (1, 2, 3, 5, 6)[: 2 * dim - 1])]
+    return pm.FlowProblem(fd.Function(V), nu, bcs, **options)
+
+
+def kovasznay_error(n, degree, plain=False, **options):
+    V, rate = space(triangles(n), degree, plain), 20 - np.sqrt(400 + 4 * np.pi**2)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    decay, k = fd.exp(rate * x), 2 * np.pi
+    exact = fd.as_vector([1 - decay * fd.cos(k * y), rate / k * decay * fd.sin(k * y)])
+    flows.steady(problem := pm.FlowProblem(fd.Function(V), 1 / 40, fd.DirichletBC(V, exact, "on_boundary"), **options))
+    assert plain or pm.divergence_norm(problem.u) < 1e-8
+    return l2_norm(problem.u - exact, problem.u)
+
+
+@pytest.mark.parametrize("degree", [2, pytest.param(3, marks=SLOW)])
+def test_kovasznay_converges_at_the_full_order_with_no_divergence(degree):
+    assert flows.slope([2, 1], [kovasznay_error(n, degree) for n in (16, 32)]) > degree + 0.85
+
+
+def test_a_plain_space_takes_taylor_hood_and_otherwise_gets_both_ways_out():
+    assert flows.slope([2, 1], [kovasznay_error(n, 2, True, constraint=pm.TaylorHood()) for n in (8, 16)]) > 2.85
+    with pytest.raises(pm.InputError, match=r"velocity_space.*TaylorHood"):
+        kovasznay_error(2, 2, plain=True)
+
+
+def ethier_steinman(n, degree):
+    V, t, (a, d) = space(fd.UnitCubeMesh(n, n, n), degree), fd.Constant(0.0), (np.pi / 4, np.pi / 2)
+    x = fd.SpatialCoordinate(V.mesh())
+    exact = (-a * fd.exp(-(d**2) * t)) * fd.as_vector(
+        [
+            fd.exp(a * x[i]) * fd.sin(a * x[j] + d * x[k]) + fd.exp(a * x[k]) * fd.cos(a * x[i] + d * x[j])
+            for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1))
+        ]
+    )
+    problem = pm.FlowProblem(fd.Function(V).interpolate(exact), 1.0, fd.DirichletBC(V, exact, "on_boundary"), t=t)
+    pm.TimeStepper(problem, 0.002, 3).run(0.04)
+    return l2_norm(problem.u - exact, problem.u), pm.divergence_norm(problem.u)
+
+
+@SLOW
+@pytest.mark.parametrize(("degree", "sizes"), [(2, (3, 6)), (3, (2, 4))])
+def test_ethier_steinman_converges_at_the_full_order(degree, sizes):
+    errors, divergences = np.transpose([ethier_steinman(n, degree) for n in sizes])
+    assert flows.slope([2, 1], errors) > degree + 0.85 and (degree == 2 or divergences.max() < 1e-8)
+
+
+def test_a_gradient_force_leaves_the_fluid_at_rest():
+    V = space(triangles(6))
+    x, y = fd.SpatialCoordinate(V.mesh())
+    force = fd.grad(1e3 * (x**3 * y + y**4))
+    flows.steady(problem := pm.FlowProblem(fd.Function(V), 0.01, fd.DirichletBC(V, 0, "on_boundary"), force))
+    assert abs(problem.u.dat.data_ro).max() < 1e-7
+
+
+def channel(dim=2, plain=False, **options):
+    """Poiseuille flow, of which the upper half lies beyond a slip wall. Its sides slip too."""
+    V = space(triangles(4) if dim == 2 else fd.UnitCubeMesh(2, 2, 2), plain=plain)
+    y = fd.SpatialCoordinate(V.mesh())[1]
+    exact = fd.as_vector([y * (2 - y), 0, 0][:dim])
+    bcs = [pm.Pressure(0.2, 1), fd.DirichletBC(V, 0, 3), pm.Slip((4, 5, 6)[: 2 * dim - 3])]
+    return pm.FlowProblem(fd.Function(V), 0.1, bcs, **options), exact
+
+
+@pytest.mark.parametrize(
+    ("dim", "plain"), [(2, False), *(pytest.param(*case, marks=SLOW) for case in [(2, True), (3, False), (3, True)])]
+)
+def test_loads_and_probes_of_poiseuille_flow_are_exact(dim, plain):
+    problem, exact = channel(dim, plain, constraint=pm.TaylorHood() if plain else None)
+    solver, point = flows.steady(problem), (0.37, 0.61, 0.2)[:dim]
+    assert l2_norm(problem.u - exact, problem.u) < 1e-8
+    assert solver.force(3) == pytest.approx([0.2, -0.1, 0][:dim], abs=1e-8)
+    assert solver.flow_rate(2) == pytest.approx(2 / 3)
+    assert pm.probe(problem.u, point)[0] == pytest.approx(0.61 * 1.39)
+    assert pm.probe(solver.pressure(), point) == pytest.approx(0.2 * 0.63)
+    assert solver.error_indicator().dat.data_ro.max() < 1e-8
+    if dim == 2:
+        assert pm.wall_traction(solver, 3).shear == pytest.approx(0.2, abs=1e-6)
+
+
+def test_automatic_steps_reach_the_steady_state_and_resume_from_a_checkpoint(tmp_path):
+    solver = pm.TimeStepper(cavity(5, nu=0.05))
+    solver.run(0.5, checkpoint=tmp_path / "a.h5")
+    V = pm.velocity_space(pm.read_mesh(tmp_path / "a.h5"))
+    bcs = [fd.DirichletBC(V, (1, 0), 4), fd.DirichletBC(V, 0, (1, 2, 3))]
+    (resumed := pm.TimeStepper(pm.FlowProblem(fd.Function(V), 0.05, bcs))).restore(tmp_path / "a.h5")
+    assert resumed.run(1).force(3) == pytest.approx(solver.run(1).force(3), rel=1e-8)
+    solver.run_to_steady(1e-8)
+    assert solver.force(3) == pytest.approx(flows.steady(cavity(5, nu=0.05)).force(3), rel=1e-5)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), *(pytest.param(*case, marks=SLOW) for case in [(2, 4), (3, 2)])])
+def test_automatic_steps_are_stable(dim, degree):
+    u = fd.Function(space(fd.PeriodicUnitSquareMesh(4, 4) if dim == 2 else fd.PeriodicUnitCubeMesh(3, 3, 3), degree))
+    u.dat.data[:] = (stream := np.array([1, -1, 0.3][:dim])) + 1e-8 * np.random.default_rng(0).normal(size=u.dat.shape)
+    flows.advanced(pm.TimeStepper(pm.FlowProblem(u, 1e-4)), 300)
+    assert abs(u.dat.data_ro - stream).max() < 3e-8
+
+
+def iterations(n, dim=2):
+    solver = flows.advanced(pm.TimeStepper(cavity(n, dim, 1e-3), 0.02 / n, 1, "fieldsplit"), 2)
+    before = solver.statistics.linear_iterations
+    return flows.advanced(solver, 1).statistics.linear_iterations - before, solver.force(3)
+
+
+@pytest.mark.parametrize(("dim", "sizes"), [(2, (8, 32)), pytest.param(3, (4, 10), marks=SLOW)])
+def test_the_fieldsplit_agrees_with_the_factor_and_needs_no_more_iterations_on_a_finer_mesh(dim, sizes):
+    (coarse, force), (fine, _) = (iterations(n, dim) for n in sizes)
+    direct = flows.advanced(pm.TimeStepper(cavity(sizes[0], dim, 1e-3), 0.02 / sizes[0], 1, "direct"), 3)
+    assert fine < 1.5 * coarse and force == pytest.approx(direct.force(3), rel=1e-5, abs=1e-8)
+
+
+@SLOW
+def test_ranks_agree():
+    code = "from elements.test_simplices import *\nresult = [*iterations(8)[1], *flows.steady(cavity(6)).force(3)]"
+    alone = [*iterations(8)[1], *flows.steady(cavity(6)).force(3)]
+    assert flows.in_new_process(code, 2) == pytest.approx(alone, rel=1e-5, abs=1e-8)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    "options",
+    [{"nu": pm.Carreau(0.01, 0.01, 0.5)}, {"convection": "skew"}, {"stress": "symmetric"}, {"stabilisation": True}],
+    ids=lambda options: next(iter(options)),
+)
+def test_other_forms_of_one_flow_agree(options):
+    points, velocities = [(0.5, 0.3), (0.3, 0.7)], []
+    for problem in cavity(12, **options), cavity(12):
+        pm.TimeStepper(problem, 0.05, implicit=True).run(1)
+        velocities.append(pm.probe(problem.u, points))
+    assert velocities[0] == pytest.approx(velocities[1], abs=5e-3)
+
+
+@SLOW
+def test_a_moving_mesh_keeps_a_uniform_stream():
+    V, t = space(triangles(4)), fd.Constant(0.0)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    sway = pm.Moving(fd.as_vector([0.5 * fd.sin(4 * t) * x * (1 - x) * y * (1 - y), 0]))
+    u = fd.Function(V).assign(stream := fd.Constant((1, 0.5)))
+    pm.TimeStepper(pm.FlowProblem(u, 0.01, [sway, fd.DirichletBC(V, stream, "on_boundary")], t=t)).run(0.3)
+    assert abs(u.dat.data_ro - (1, 0.5)).max() < 1e-9
+
+
+@SLOW
+def test_the_gradient_of_a_force_is_that_of_differences(tape):
+    from firedrake.adjoint import Control, ReducedFunctional, taylor_test
+
+    R = fd.FunctionSpace(mesh := triangles(4), "R", 0)
+    V, nu = space(mesh), fd.Function(R, val=0.05)
+    bcs = [fd.DirichletBC(V, (1, 0), 4), fd.DirichletBC(V, 0, (1, 2, 3))]
+    drag = flows.steady(pm.FlowProblem(fd.Function(V), nu, bcs)).force(3)[1]
+    assert taylor_test(ReducedFunctional(drag**2, Control(nu)), nu, fd.Function(R, val=0.01)) > 1.9
+
+
+@SLOW
+def test_compare_pictures_and_vtk(tmp_path):
+    table = pm.compare(problem := cavity(8))
+    ours, theirs = next(row[1:] for row in table.rows if row[0] == "L2 norm of div u")
+    assert ours < 1e-8 < 0.01 < theirs
+    (solver := pm.TimeStepper(problem)).run(
+        0.05, pm.VTKSeries(tmp_path / "a.pvd", ["velocity", "pressure", "vorticity"])
+    )
+    assert len(list((tmp_path / "a").glob("*.vtu"))) >= solver.statistics.steps
+    shown = pm.plot_streamlines(problem.u).collections[0].get_array()
+    assert shown.max() == pytest.approx(1, abs=0.2) and len(pm.plot_mesh(problem.mesh).collections) == 5
+
+
+def dfg_problem(mesh):
+    V, y = pm.velocity_space(mesh), fd.SpatialCoordinate(mesh)[1]
+    inflow = fd.DirichletBC(V, (1.2 * y * (0.41 - y) / 0.41**2, 0), pm.boundary(mesh, "inlet"))
+    return pm.FlowProblem(fd.Function(V), 1e-3, [inflow, fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"]))])
+
+
+def dfg_mesh(near):
+    return pm.polygon_mesh(
+        [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)],
+        ["wall", "outlet", "wall", "inlet"],
+        lambda x, y: near * min(20 * np.hypot(x - 0.2, y - 0.2), 6),
+        {"cylinder": pm.Circle((0.2, 0.2), 0.05)},
+        quadrilateral=False,
+    )
+
+
+#: That of DFG 2D-1 (Schäfer and Turek, 1996), as a force.
+DRAG = 5.57953523384 / 500
+
+
+@SLOW
+def test_the_drag_on_curved_triangles():
+    assert (mesh := dfg_mesh(0.004)).ufl_cell().cellname == "triangle"
+    assert flows.steady(dfg_problem(mesh)).force("cylinder")[0] == pytest.approx(DRAG, rel=5e-4)
+
+
+@SLOW
+def test_remeshing_keeps_triangles_and_their_size():
+    mesh = dfg_mesh(0.01)
+    new = pm.remesh(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(0.02))
+    assert new.ufl_cell().cellname == "triangle" and new.num_cells() == pytest.approx(0.894 / 0.02**2, rel=0.15)
+    assert fd.assemble(1 * fd.ds(pm.boundary(new, "cylinder"), domain=new)) == pytest.approx(0.1 * np.pi, rel=1e-3)
+
+
+def test_what_needs_a_box_is_refused():
+    with pytest.raises(pm.InputError, match="quadrilaterals"):
+        cavity(2, constraint=pm.Collocation("cross"))
+    with pytest.raises(pm.InputError, match="implicit=True"):
+        pm.TimeStepper(cavity(2), substep=True)
+    with pytest.raises(pm.InputError, match="degree 2"):
+        pm.velocity_space(triangles(2), 1)
