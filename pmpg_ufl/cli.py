@@ -149,6 +149,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.command(arguments)
     except (InputError, ModuleNotFoundError, OSError) as error:
         if COMM_WORLD.rank == 0:
-            print(f"pmpg: {str(error).replace('read_mesh(path, to_quads=True)', '--to-quads')}", file=sys.stderr)
+            print(f"pmpg: {str(error).replace('to_quads', '--to-quads')}", file=sys.stderr)
         return 1
     return 0

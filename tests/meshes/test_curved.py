@@ -45,3 +45,32 @@ def test_bad_shapes_are_refused():
         pm.polygon_mesh([(0, 0), (1, 0), (0, 1)], ["a"] * 3, 0.2, holes={"hole": pm.Circle((0.5, 0.5), 0.1)})
     with pytest.raises(pm.InputError, match="size"):
         pm.polygon_mesh([(0, 0), (1, 0), (0, 1)], ["a"] * 3, lambda x, y: 0.2 if x < 0.5 else -1)
+
+
+def quarter_ring(n, quadrilateral, power=1):
+    """Radii 1/2 and 1, with the markers 1 and 2. A high `power` makes the cells on the inner wall thin."""
+    mesh = fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral)
+    s, angle = mesh.coordinates.dat.data_ro.T * [[1], [np.pi / 2]]
+    mesh.coordinates.dat.data[:] = (0.5 + 0.5 * s[:, None] ** power) * np.column_stack([np.cos(angle), np.sin(angle)])
+    return mesh
+
+
+CIRCLES = {1: pm.Circle((0, 0), 0.5), 2: pm.Circle((0, 0), 1)}
+
+
+@pytest.mark.parametrize("quadrilateral", [True, False])
+def test_thin_cells_bend_with_their_wall(quadrilateral):
+    mesh = pm.curve_mesh(quarter_ring(8, quadrilateral, power=4), CIRCLES)
+    assert fd.assemble(1 * fd.dx(mesh, degree=6)) == pytest.approx(0.75 * np.pi / 4, rel=1e-5)
+    assert fd.assemble(abs(fd.SpatialCoordinate(mesh)[1]) * fd.ds(3)) < 1e-10
+
+
+@pytest.mark.slow
+def test_curved_triangles_interpolate_at_the_full_order():
+    errors = []
+    for n in 8, 16:
+        mesh = pm.curve_mesh(quarter_ring(n, quadrilateral=False), CIRCLES, degree=4)
+        x, y = fd.SpatialCoordinate(mesh)
+        field = fd.Function(fd.FunctionSpace(mesh, "CG", 4)).interpolate(exact := fd.sin(x + 2 * y))
+        errors.append(flows.error(field, exact))
+    assert flows.slope([2, 1], errors) > 4.85

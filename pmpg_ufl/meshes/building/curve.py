@@ -6,29 +6,37 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from pyadjoint import no_annotations
 
-from ...elements.cells import cell_nodes, family_of
+from ...elements.cells import cell_nodes, degree_of, is_continuous, over_faces
 from ...elements.reference import node_grid, reference_nodes
-from ...elements.shapes import lattice
+from ...elements.shapes import shape_of
+from ...elements.spaces import check_cells
+from ...support.cholesky import factorisation
 from ...support.errors import InputError, count
+from ...support.fields import function_of
 from ...support.parallel import anywhere
-from ..geometry import node_positions, refuse_tangled
-from ..markers import markers, nodes_on
+from ..geometry import cell_map, node_positions, refuse_tangled
+from ..markers import Markers, all_markers, everywhere, markers, nodes_on, on_facets
 
 
+@no_annotations
 def curve_mesh(
     mesh: fd.MeshGeometry, shapes: Mapping[Any, Callable[[np.ndarray], np.ndarray]], degree: int = 2
 ) -> fd.MeshGeometry:
     """A copy of `mesh` with cells of this `degree`, whose boundaries lie on their true `shapes`.
 
     `shapes` maps a boundary to a function from an array of points to the nearest true ones, such as a `Circle`.
+    Where that would squeeze the cells at the wall, as it does thin ones, the cells behind them bend too.
     """
-    if family_of(mesh.coordinates) != "Q" or mesh.extruded:
-        raise InputError("curve_mesh needs a mesh of quadrilaterals or hexahedra that is not periodic or extruded.")
-    V = fd.VectorFunctionSpace(mesh, "Q", count("degree", degree))
+    check_cells(mesh)
+    if not is_continuous(mesh.coordinates) or mesh.extruded:
+        raise InputError("curve_mesh needs a mesh that is not periodic or extruded.")
+    V = fd.VectorFunctionSpace(mesh, "CG", count("degree", degree))
     dim, positions = V.value_size, node_positions(V)
     shifts, placed = np.zeros_like(positions), np.zeros(len(positions), bool)
-    entities = _entities(V)
+    entities = _simplex_entities(V) if shape_of(mesh).is_simplex else _entities(V)
     for rank in range(dim + 1):
         # Vertices, then edges, faces and cells: each follows its own rim (Gordon and Hall), then the true shape.
         local, blend = entities[rank]
@@ -43,11 +51,53 @@ def curve_mesh(
             if anywhere(mesh.comm, target.shape != (len(on), dim) or not np.isfinite(target).all()):
                 raise InputError(f"The shape of boundary {where!r} must return one finite point for each point.")
             shifts[on] = target - positions[on]
-    coordinates = fd.Function(V)
-    coordinates.dat.data_wo[:] = (positions + shifts)[: V.node_set.size]
-    curved = fd.Mesh(coordinates)
-    refuse_tangled(curved, lattice(np.linspace(0, 1, 2 * degree), dim))
+    coordinates, owned, samples = fd.Function(V), V.node_set.size, shape_of(mesh).samples(2 * degree)
+    coordinates.dat.data_wo[:] = (positions + shifts)[:owned]
+    curved, before = fd.Mesh(coordinates), np.linalg.det(cell_map(mesh, samples)[1])
+    after = np.linalg.det(cell_map(curved, samples)[1])
+    if anywhere(mesh.comm, (abs(after - before) > 0.5 * abs(before).mean(axis=1, keepdims=True)).any()):
+        walls = tuple(marker for where in shapes for marker in markers(mesh, where))
+        curved.coordinates.dat.data_wo[:] = positions[:owned] + _spread(V, shifts[:owned], walls)
+    refuse_tangled(curved, samples)
     return curved
+
+
+def _spread(V: Any, shifts: np.ndarray, walls: Markers) -> np.ndarray:
+    """The `shifts` of the `walls`, carried inwards by diffusion that is fastest across thin cells.
+
+    Any other tagged or outer facet keeps its shape, but its nodes may slide along it.
+    """
+    mesh, field = V.mesh(), function_of(V, shifts)
+    others, n = on_facets(mesh, (*all_markers(mesh), *everywhere(mesh))), fd.FacetNormal(mesh)
+    (v, w), result = (fd.TrialFunction(V), fd.TestFunction(V)), fd.Function(V)
+    inverse, degree = ufl.JacobianInverse(mesh), 2 * degree_of(V)
+    across = 1e10 * others * fd.inner(inverse, inverse) ** 1.5 * fd.dot(v, n) * fd.dot(w, n)
+    form = fd.inner(fd.grad(v) * inverse.T, fd.grad(w) * inverse.T) * fd.dx(degree=degree)
+    form += over_faces(mesh, across, degree, inner=True)
+    fd.solve(
+        form == fd.dot(fd.Constant(np.zeros(V.value_size)), w) * fd.dx,
+        result,
+        [fd.DirichletBC(V, field, wall) for wall in walls],
+        solver_parameters={"ksp_type": "preonly"} | factorisation(symmetric=True, serial=False),
+    )
+    return result.dat.data_ro
+
+
+def _simplex_entities(V: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """As `_entities`. Each entity's rim is extended by polynomials that vanish on the facets which lack that rim."""
+    nodes, degree = reference_nodes(V), degree_of(V)
+    weights = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    ranks, modes, found = (weights > 1e-12).sum(axis=1) - 1, np.empty((len(nodes), 0)), []
+    for rank in range(V.value_size + 1):
+        blend = np.zeros(((ranks == rank).sum(), len(nodes)))
+        blend[:, ranks < rank] = modes[ranks == rank] @ np.linalg.inv(modes[ranks < rank])
+        found.append((np.flatnonzero(ranks == rank), blend))
+        for own in itertools.combinations(weights.T, rank + 1):
+            for powers in itertools.product(range(degree), repeat=rank):
+                if sum(powers) < degree - rank:
+                    along = [(other - own[0]) ** power for other, power in zip(own[1:], powers, strict=True)]
+                    modes = np.column_stack([modes, np.prod([*own, *along], axis=0)])
+    return found
 
 
 def _entities(V: Any) -> list[tuple[np.ndarray, np.ndarray]]:
