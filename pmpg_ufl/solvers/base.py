@@ -41,7 +41,14 @@ class _DefaultInt(int):
     """The same."""
 
 
-DIVERGENCE_TOLERANCE, ORDER = _DefaultFloat(1e-10), _DefaultInt(2)
+class _DefaultFlag(int):
+    """The same."""
+
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
+DIVERGENCE_TOLERANCE, ORDER, SUBSTEP = _DefaultFloat(1e-10), _DefaultInt(2), _DefaultFlag(False)
 
 
 class FlowSolver:

@@ -28,7 +28,7 @@ from ..support.errors import InputError, SolverError, count, finite, positive
 from ..support.parallel import anywhere, rms, top_speed
 from ..support.taping import untapeable
 from . import checkpoint as checkpoints
-from .base import DIVERGENCE_TOLERANCE, ORDER, FlowSolver
+from .base import DIVERGENCE_TOLERANCE, ORDER, SUBSTEP, FlowSolver
 from .long_steps import LongSteps
 from .result import Result
 from .running import Callbacks, Run
@@ -86,13 +86,13 @@ class TimeStepper(FlowSolver):
         cfl: Any = None,
         dt_max: Any = None,
         divergence_tolerance: Any = DIVERGENCE_TOLERANCE,
-        substep: bool | None = None,
+        substep: Any = SUBSTEP,
         implicit: bool | None = None,
     ) -> None:
         self._order, self._is_order_free = count("order", order), order is ORDER
         #: The kind of step in force: "substep", "implicit", or "" for a plain one.
         self._kind = "substep" if substep else "implicit" if implicit else ""
-        self._is_kind_free = substep is None and implicit is None
+        self._is_kind_free = (substep is SUBSTEP or substep is None) and implicit is None
         if self._order > 3:
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if implicit and (substep or self._order != 2):

@@ -190,7 +190,8 @@ class AutomaticSteps(GivenSteps):
         if limit == ceiling:
             return min(limit, 3 * current or limit)
         # A start that needs room to speed up needs another step size soon in any case.
-        margin = 0.98 if not self.state.taken else 0.9 if seasoned or limit > current else 0.7
+        is_start = not self.state.taken and self._scheme.sharp == 1
+        margin = 0.98 if is_start else 0.9 if seasoned or limit > current else 0.7
         step = min(margin * limit, 3 * current or limit)
         # On a ladder, so that round-off, which differs between partitions, does not steer the run.
         return ceiling * 2 ** (math.floor(64 * math.log2(step / ceiling)) / 64)
