@@ -107,8 +107,9 @@ class KKTSystem:
             structure = PETSc.Mat.Structure
             block.copy(self.A, structure.DIFFERENT_NONZERO_PATTERN if prune else structure.SAME_NONZERO_PATTERN)
             block.destroy()
-        self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.nest.assemble()
+        # Assembling forgets this.
+        self.A.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
 
     def assembled(self) -> "KKTSystem":
         """The same system with all its entries."""

@@ -108,6 +108,12 @@ def test_a_steady_solve_takes_thin_cells_too():
     assert forces[1] == pytest.approx(forces[0], rel=1e-6)
 
 
+def test_a_step_factors_its_thin_cells_as_a_symmetric_matrix():
+    solver = stepped(graded_channel(1000), "fieldsplit", 1, 2e-3)
+    for ksp in solver.ksp.pc.getFieldSplitSubKSP():
+        assert ksp.pc.getPythonContext().inner["thin_"].getType() != "lu"
+
+
 def creeping_iterations(n, **options):
     problem = flows.cavity(n, reynolds=0.1, shake=0.2, **options)
     problem.bcs = [problem.bcs[0], fd.DirichletBC(problem.space, 0, (1, 2)), pm.Slip(3)]
