@@ -73,9 +73,9 @@ def broken_space(mesh: fd.MeshGeometry, degree: int = 0, shape: tuple[int, ...] 
     return _space(mesh, shape, "DG" if shape_of(mesh).is_simplex else "DQ", degree, **variant)
 
 
-def on_pieces_of(V: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
+def on_pieces_of(V: Any, degree: int) -> Any:
     """Discontinuous elements on the pieces in which the fields of `V` are polynomials."""
-    return broken_space(V.mesh(), degree, shape, variant="alfeld" if is_split(V) else "spectral")
+    return broken_space(V.mesh(), degree, variant="alfeld" if is_split(V) else "spectral")
 
 
 def on_nodes_of(V: Any, shape: tuple[int, ...] = ()) -> Any:
