@@ -42,7 +42,7 @@ from .solvers.running import every
 from .solvers.steady import SteadySolver
 from .solvers.stepper import TimeStepper
 from .support.errors import InputError, SolverError
-from .support.printing import Table
+from .support.io.printing import Table
 
 if TYPE_CHECKING:
     from .analysis import leakage

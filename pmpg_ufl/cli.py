@@ -18,7 +18,7 @@ from .meshes.building.read import read_mesh
 from .meshes.summary import mesh_summary
 from .output.plots import plot_mesh, save_figure
 from .support.errors import InputError
-from .support.files import check_writable
+from .support.io.files import check_writable
 from .support.parallel import on_root
 
 
@@ -26,7 +26,7 @@ def _mesh(arguments: argparse.Namespace) -> None:
     with warnings.catch_warnings():
         # The table reports a boundary that is in no group.
         warnings.filterwarnings("ignore", ".*in no physical group")
-        mesh = read_mesh(arguments.file, arguments.to_quads, arguments.ignore_periodic)
+        mesh = read_mesh(arguments.file, arguments.to_quads, arguments.ignore_periodic, tags=arguments.tags)
     for table in mesh_summary(mesh):
         table.print()
     if arguments.plot:
@@ -110,7 +110,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="pmpg", description="Tools for incompressible flow in Firedrake.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     mesh = commands.add_parser("mesh", help="print a mesh's cells, quality and boundaries")
-    mesh.add_argument("file", help="a Gmsh MSH file or a checkpoint")
+    mesh.add_argument("file", help="a Gmsh, XDMF, SU2, Exodus, MED, VTU, Abaqus or Fluent mesh, or a checkpoint")
+    mesh.add_argument("--tags", action="append", default=[], help="the XDMF file or the cell data that hold the tags")
     mesh.add_argument("--plot", metavar="PICTURE", help="draw the mesh into this file (PNG, PDF or SVG)")
     mesh.add_argument("--to-quads", action="store_true", help="split triangles into quadrilaterals")
     mesh.add_argument("--ignore-periodic", action="store_true", help="keep periodic sides as separate boundaries")

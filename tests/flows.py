@@ -128,6 +128,11 @@ def error(field, exact, up_to_constant=False):
     return np.sqrt(fd.assemble(fd.inner(difference, difference) * dx))
 
 
+def measure(mesh, where=None):
+    rule = fd.dx if where is None else fd.ds if where == "on_boundary" else fd.ds(pm.boundary(mesh, where))
+    return fd.assemble(fd.Constant(1) * rule(domain=mesh, degree=10))
+
+
 def slope(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 

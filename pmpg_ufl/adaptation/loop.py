@@ -20,8 +20,8 @@ from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
 from ..support.errors import InputError, SolverError, count, finite, positive
 from ..support.fields import function_of
+from ..support.io.printing import Table
 from ..support.parallel import largest, total
-from ..support.printing import Table
 from ..support.taping import untapeable
 from .functional import functional_density
 from .goal import force_error

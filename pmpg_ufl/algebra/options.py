@@ -9,9 +9,10 @@ from petsctools import OptionsManager
 from ..forms.formulation import Formulation
 from ..support.derived import derived, latest
 from ..support.errors import InputError
+from ..support.memory import memory
 from ..support.parallel import anywhere
 from . import presets
-from .choice import Choice, memory
+from .choice import Choice
 from .preconditioners.patch import thin_cells
 
 # Options that only ask for output or set a limit, and so suit any preset.

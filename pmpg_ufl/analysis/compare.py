@@ -13,7 +13,7 @@ from ..solvers.steady import SteadySolver
 from ..solvers.stepper import TimeStepper
 from ..support.errors import InputError
 from ..support.fields import as_field
-from ..support.printing import Table
+from ..support.io.printing import Table
 from ..support.taping import untapeable
 from .fields import divergence_norm, l2_norm, mass_imbalance
 

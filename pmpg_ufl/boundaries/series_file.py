@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import InputError
-from ..support.text import NUMBER, Unreadable, decode, is_blank, split, to_number
+from ..support.io.text import NUMBER, Unreadable, decode, is_blank, split, to_number
 
 _GROUPED = re.compile(r"[-+]?\d{1,3}(?:([., '])\d{3})(?:\1\d{3})*(?!\1)[.,]\d+")
 _MISSING = re.compile(r"nan|n/?a|null|#.*", re.I)

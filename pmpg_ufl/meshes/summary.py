@@ -5,8 +5,8 @@ import numpy as np
 
 from ..elements.cells import degree_of, surface
 from ..elements.shapes import shape_of
+from ..support.io.printing import Table
 from ..support.parallel import largest, smallest, total
-from ..support.printing import Table
 from .geometry import cell_map, shortest_edge
 from .markers import EVERYWHERE, all_markers, boundary_names, on_facets
 

@@ -15,7 +15,7 @@ from ..meshes.markers import markers
 from ..meshes.probes import Probe
 from ..support.derived import derived
 from ..support.errors import InputError, finite
-from ..support.files import check_writable, replacing
+from ..support.io.files import check_writable, replacing
 from ..support.parallel import on_root
 from ..support.taping import refuse_taping
 from .recorder import Recorder

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..support.errors import InputError
-from ..support.files import check_writable, replacing
+from ..support.io.files import check_writable, replacing
 from .vtk import require_vtk, write_index
 
 SUFFIXES = (".nc", ".csv", ".vtk", ".vtu", ".pvd")

@@ -17,7 +17,7 @@ from ..meshes.geometry import cell_map, facet_middles
 from ..meshes.markers import EVERYWHERE, all_markers, boundary_names, nodes_on
 from ..meshes.probes import probe
 from ..support.errors import InputError
-from ..support.files import check_writable, replacing
+from ..support.io.files import check_writable, replacing
 from ..support.parallel import gathered, together
 
 #: The ranks that drew each figure.

@@ -14,8 +14,8 @@ import firedrake as fd
 from ..analysis.fields import vorticity
 from ..support.derived import derived
 from ..support.errors import InputError
-from ..support.files import replacing
 from ..support.internals import write_vtu
+from ..support.io.files import replacing
 from ..support.parallel import on_root, together
 from .recorder import Recorder
 

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..support.errors import InputError
-from ..support.printing import progress_bar
+from ..support.io.printing import progress_bar
 from . import balance
 from .fit import ORDERS, Fit
 from .splines import Factor

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..meshes.geometry import point_tree
-from ..support.printing import progress_bar
+from ..support.io.printing import progress_bar
 from .measurement import Measurement
 from .splines import Axis, Cloud, Factor, Lattice
 

@@ -13,7 +13,7 @@ from ..forms.problem import FlowProblem, Instant
 from ..meshes.geometry import node_positions
 from ..support.errors import InputError
 from ..support.internals import kept_assembly, writer
-from ..support.printing import progress_bar
+from ..support.io.printing import progress_bar
 from .measurement import Measurement
 
 

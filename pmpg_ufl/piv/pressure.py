@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..forms.fluids import Fluid
 from ..support.errors import InputError, finite, positive
-from ..support.printing import progress_bar
+from ..support.io.printing import progress_bar
 from . import balance
 from .checks import check_field
 from .equations import Equations, body_force_at

@@ -16,9 +16,9 @@ from ..forms.constraints import Collocation
 from ..forms.formulation import Formulation
 from ..meshes.match import copy_field
 from ..stepping.state import LinearisationPoint, RunState, State, StepSizeState
-from ..support import storage
 from ..support.errors import InputError
 from ..support.fields import function_of
+from ..support.io import storage
 from ..support.parallel import largest, top_speed
 
 

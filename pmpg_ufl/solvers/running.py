@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ..support.errors import InputError, count, positive
-from ..support.files import check_writable
+from ..support.io.files import check_writable
+from ..support.io.printing import progress_bar
 from ..support.parallel import anywhere, on_root
-from ..support.printing import progress_bar
 
 Callbacks = Callable[[Any], Any] | Iterable[Callable[[Any], Any]] | None
 _TIMED = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"

@@ -6,9 +6,10 @@ from mpi4py import MPI
 
 import pmpg_ufl as pm
 from pmpg_ufl.algebra import options
-from pmpg_ufl.algebra.choice import Choice, memory
+from pmpg_ufl.algebra.choice import Choice
 from pmpg_ufl.algebra.statistics import Statistics
 from pmpg_ufl.support.errors import LinearFailure
+from pmpg_ufl.support.memory import memory
 
 GIB = 2**30
 

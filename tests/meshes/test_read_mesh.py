@@ -6,19 +6,16 @@ import flows
 import gmsh
 import numpy as np
 import pytest
+from flows import measure
 from hypothesis import given
 from hypothesis import strategies as st
+from mesh_files import with_gmsh
 
 import pmpg_ufl as pm
 from pmpg_ufl.cli import main
 
 TWO_CELLS = (flows.ROOT / "tests/data/two_cells.msh").read_text(encoding="utf-8")
 SIZES = {"entrée": 1, "side wall": 6, "outlet": 1}
-
-
-def measure(mesh, where=None):
-    rule = fd.dx(domain=mesh, degree=10) if where is None else fd.ds(pm.boundary(mesh, where), domain=mesh, degree=10)
-    return fd.assemble(fd.Constant(1) * rule)
 
 
 def read(tmp_path, content, **options):
@@ -30,20 +27,6 @@ def read(tmp_path, content, **options):
 def assert_two_cells(mesh):
     assert measure(mesh) == pytest.approx(3)
     assert {name: measure(mesh, name) for name in SIZES} == pytest.approx(SIZES)
-
-
-def write_with_gmsh(path, draw, dim=2, **options):
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        for name, value in options.items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        draw(gmsh.model)
-        gmsh.model.mesh.generate(dim)
-        gmsh.write(str(path))
-    finally:
-        gmsh.finalize()
-    return path
 
 
 def disk(model):
@@ -71,7 +54,7 @@ def test_every_sample():
 def test_formats_in_an_awkward_folder(tmp_path, version, binary):
     (folder := tmp_path / "my données; $x").mkdir()
     options = {"MshFileVersion": version, "Binary": binary, "RecombineAll": 1, "ElementOrder": 2}
-    mesh = pm.read_mesh(write_with_gmsh(folder / "a disk.msh", disk, RecombinationAlgorithm=3, **options))
+    mesh = pm.read_mesh(with_gmsh(folder / "a disk.msh", disk, RecombinationAlgorithm=3, **options))
     assert (measure(mesh), measure(mesh, "rim")) == pytest.approx((np.pi, 2 * np.pi), rel=1e-4)
     assert pm.boundary_names(mesh) == {7: "rim"}
 
@@ -86,7 +69,7 @@ def test_formats_in_an_awkward_folder(tmp_path, version, binary):
     ],
 )
 def test_splitting_keeps_names_and_curvature(tmp_path, options, tolerance):
-    mesh = pm.read_mesh(write_with_gmsh(tmp_path / "disk.msh", disk, **options), to_quads=True)
+    mesh = pm.read_mesh(with_gmsh(tmp_path / "disk.msh", disk, **options), to_quads=True)
     assert mesh.ufl_cell().cellname == "quadrilateral"
     assert (measure(mesh), measure(mesh, "rim")) == pytest.approx((np.pi, 2 * np.pi), rel=tolerance)
 
@@ -98,7 +81,7 @@ def test_tetrahedra_split_into_hexahedra(tmp_path):
         model.addPhysicalGroup(2, range(1, 7), name="skin")
         model.addPhysicalGroup(3, [1])
 
-    path = write_with_gmsh(tmp_path / "box.msh", box, dim=3, MeshSizeMin=1.5)
+    path = with_gmsh(tmp_path / "box.msh", box, dim=3, MeshSizeMin=1.5)
     for to_quads, cell in (False, "tetrahedron"), (True, "hexahedron"):
         mesh = pm.read_mesh(path, to_quads=to_quads)
         assert (measure(mesh), measure(mesh, "skin")) == pytest.approx((6, 22)) and mesh.ufl_cell().cellname == cell
@@ -114,7 +97,7 @@ def test_tetrahedra_split_into_hexahedra(tmp_path):
     ],
 )
 def test_triangles_keep_names_and_curvature(tmp_path, options, tolerance):
-    mesh = pm.read_mesh(write_with_gmsh(tmp_path / "disk.msh", disk, **options))
+    mesh = pm.read_mesh(with_gmsh(tmp_path / "disk.msh", disk, **options))
     assert mesh.ufl_cell().cellname == "triangle"
     assert (measure(mesh), measure(mesh, "rim")) == pytest.approx((np.pi, 2 * np.pi), rel=tolerance)
 
@@ -130,7 +113,7 @@ def test_hexahedra_prisms_and_pyramids_become_tetrahedra_that_fit(tmp_path):
         model.addPhysicalGroup(2, [tag for _, tag in model.getBoundary(model.getEntities(3), oriented=False)], 1)
         model.addPhysicalGroup(3, [1, 2])
 
-    path = write_with_gmsh(tmp_path / "stack.msh", stack, dim=3, RecombinationAlgorithm=0)
+    path = with_gmsh(tmp_path / "stack.msh", stack, dim=3, RecombinationAlgorithm=0)
     with pytest.warns(UserWarning, match="(?=.*hexahedra)(?=.*prisms)(?=.*pyramids).* became"):
         mesh = pm.read_mesh(path)
     # A face that two cells cut differently would count as boundary.
@@ -159,7 +142,7 @@ def test_parts_that_touch_without_being_joined_get_a_warning(tmp_path):
         model.addPhysicalGroup(2, [1, 2])
 
     with pytest.warns(UserWarning, match=r"2 separate parts touch but are not joined.*at \(1, "):
-        pm.read_mesh(write_with_gmsh(tmp_path / "two.msh", squares))
+        pm.read_mesh(with_gmsh(tmp_path / "two.msh", squares))
 
 
 def test_blanks_round_a_name_do_not_count(tmp_path):
@@ -207,9 +190,11 @@ def test_damage_never_crashes(tmp_path_factory, place, text):
         (TWO_CELLS.replace("6 3 1 0", "6 3 1 1"), "plane"),
         (TWO_CELLS.replace("2 5 6 3", "2 5 6 77"), "damaged"),
         (TWO_CELLS.replace("8\n1 1 2", "6\n1 1 2").split("7 3 2")[0] + "$EndElements\n", "no surface"),
-        (TWO_CELLS + "$Periodic\n1\n1 1 1\n2\n3 1\n6 4\n$EndPeriodic\n", r"\$Periodic"),
+        (TWO_CELLS + "$Periodic\n1\n1 1 1\n2\n3 1\n6 4\n$EndPeriodic\n", "three cells between"),
+        (TWO_CELLS + "$Periodic\n1\n1 1 1\n3\n3 1\n6 4\n$EndPeriodic\n", r"\$Periodic section is damaged"),
+        (TWO_CELLS.replace("$Nodes\n6", "$Nodes\n6000000000"), "announces 6,000,000,000 nodes"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_refusals_name_the_cause(tmp_path, content, message):
     with pytest.raises(pm.InputError, match=message):
@@ -257,7 +242,7 @@ def test_the_users_gmsh_session_is_left_alone(tmp_path):
         assert measure(flows.kovasznay_mesh(2)) == pytest.approx(4)
         assert model.getPhysicalName(1, 7) == "rim" and gmsh.option.getNumber("Mesh.RecombineAll") == 0
 
-    write_with_gmsh(tmp_path / "disk.msh", draw)
+    with_gmsh(tmp_path / "disk.msh", draw)
 
 
 def test_names_survive_a_plain_checkpoint_and_refinement(tmp_path):
@@ -275,7 +260,7 @@ def test_the_mesh_command(tmp_path, capsys):
     words = " ".join(capsys.readouterr().out.split())
     assert "2 quadrilaterals" in words and "2 side wall 6" in words and "aspect ratio 1.5" in words
     assert (tmp_path / "mesh.png").read_bytes().startswith(b"\x89PNG")
-    assert main(["mesh", str(write_with_gmsh(tmp_path / "disk.msh", disk))]) == 0
+    assert main(["mesh", str(with_gmsh(tmp_path / "disk.msh", disk))]) == 0
     assert "triangles" in capsys.readouterr().out
     assert main(["mesh", str(tmp_path / "disk.msh"), "--to-quads"]) == 0
     assert "quadrilaterals" in capsys.readouterr().out

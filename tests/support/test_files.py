@@ -6,7 +6,7 @@ import flows
 import pytest
 
 import pmpg_ufl as pm
-from pmpg_ufl.support.files import replacing
+from pmpg_ufl.support.io.files import replacing
 
 
 def test_a_file_is_replaced_whole_with_its_permissions_or_not_at_all(tmp_path):

@@ -1,64 +1,66 @@
 """From arrays of cells to a Firedrake mesh, with its markers, names and curvature."""
 
 import itertools
-import json
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
-from scipy.sparse import csgraph
 
+from ...elements.cells import cell_nodes
+from ...elements.reference import reference_nodes
 from ...elements.shapes import reference_shape, shape_of
 from ...support.errors import InputError
 from ...support.parallel import on_root
-from ..geometry import node_positions, point_text, point_tree, refuse_tangled
+from ..formats.model import Refusal, distinct_rows, representatives
+from ..geometry import cell_map, point_text, point_tree, refuse_tangled
 from ..markers import name_boundaries
-from .extract import Refusal, barycentric, multilinear
+from .extract import Cells, barycentric, multilinear
 
 PLEX_ORDER = {2: [0, 2, 3, 1], 3: [0, 2, 6, 4, 1, 5, 7, 3]}
 
 
 @dataclass
 class _Shared:
-    """What every rank needs. `straight` and `curved` are the two positions of each node that curvature moves."""
+    """What every rank needs.
+
+    `curved` and `unwrapped` each pair some keys with the positions that they stand for: the straight places of the
+    nodes that curvature moves, and the `_corner_keys` of the corners that lie across a periodic seam.
+    """
 
     dim: int
     degree: int
     names: dict[int, str]
-    straight: np.ndarray
-    curved: np.ndarray
+    curved: tuple[np.ndarray, np.ndarray]
+    unwrapped: tuple[np.ndarray, np.ndarray] | None
     resolution: float
     notice: str
     notes: list[str]
     is_simplex: bool
 
 
-class _Cells:
+def _corner_keys(corners: np.ndarray) -> np.ndarray:
+    """The position of each corner of each cell, together with that of the cell's centre."""
+    return np.dstack([corners, np.broadcast_to(corners.mean(axis=1, keepdims=True), corners.shape)])
+
+
+class _Topology:
     """The checked cells and facets, on rank 0."""
 
-    def __init__(self, arrays: dict[str, np.ndarray]) -> None:
-        cells, shapes = arrays["cells"], arrays["shapes"]
-        self.dim = dim = int(arrays["dim"])
-        self.shape = shape = reference_shape(is_simplex := cells.shape[1] == dim + 1, dim)
-        degree = next(k for k in itertools.count(1) if len(shape.samples(k + 1)) == shapes.shape[1])
-        if not np.isfinite(shapes).all():
-            raise Refusal("some of its coordinates are NaN or infinite.")
-        if dim == 2 and np.ptp(shapes[..., 2]) > 1e-9 * np.ptp(shapes, axis=(0, 1)).max():
-            raise Refusal(
-                "its surface cells do not lie in a plane z = constant. Rotate a plane mesh into the x–y plane; "
-                "for a solid, put the volume into a physical group so that Gmsh saves it."
-            )
-        # MSH 2 repeats a cell for each of its groups.
-        _, first, self.copy_of = np.unique(np.sort(cells), axis=0, return_index=True, return_inverse=True)
-        self.cell_tags, shapes = arrays["cell_tags"], shapes[first, :, :dim]
-        used, cells = np.unique(cells[first], return_inverse=True)
-        cells = cells.reshape(len(first), -1)
+    def __init__(self, given: Cells) -> None:
+        self.dim = dim = given.shapes.shape[2]
+        self.shape = shape = reference_shape(is_simplex := given.corners.shape[1] == dim + 1, dim)
+        degree = next(k for k in itertools.count(1) if len(shape.samples(k + 1)) == given.shapes.shape[1])
         weights = (barycentric if is_simplex else multilinear)(degree, dim)
+        if given.is_periodic:
+            self._check_seams(given.corners, given.shapes[:, weights.argmax(axis=0)])
+        first, self.copy_of = distinct_rows(np.sort(given.corners))
+        self.cell_tags, shapes = given.tags, given.shapes[first]
+        used, cells = np.unique(given.corners[first], return_inverse=True)
         corners = shapes[:, weights.argmax(axis=0)]
         self.vertices = np.empty((len(used), dim))
         self.vertices[cells] = corners
@@ -72,52 +74,70 @@ class _Cells:
         mirror = [1, 0, *range(2, dim + 1)] if is_simplex else np.roll(np.arange(2**dim), 2 ** (dim - 1))
         self.cells = np.where(mirrored[:, None], cells[:, mirror], cells)
 
-        straight = weights @ corners
-        moved = np.linalg.norm(shapes - straight, axis=-1) > 1e-9 * lengths[:, None]
-        names = {int(tag): name for tag, name in json.loads(str(arrays["names"])).items()}
-        notice = self._find_facets(arrays, used, names)
-        names = {tag: name for tag, name in names.items() if tag in self.facet_tags}
-        notes = [str(arrays.get("note", "")), "" if arrays.get("is_slit") else self._unjoined(lengths.min())]
-        degree = degree if moved.any() else 1
-        self.shared = _Shared(
-            dim, degree, names, straight[moved], shapes[moved], lengths.min(), notice, notes, is_simplex
-        )
+        straight, round_off = weights @ corners, 1e-14 * abs(self.vertices).max()
+        moved = np.linalg.norm(shapes - straight, axis=-1) > 1e-9 * lengths[:, None] + round_off
+        unwrapped = None
+        if given.is_periodic:
+            across = np.linalg.norm(self.vertices[cells] - corners, axis=-1) > 1e-3 * lengths[:, None]
+            unwrapped = _corner_keys(self.vertices[cells])[across], corners[across]
+        notice = self._find_facets(given, used)
+        names = {tag: name for tag, name in given.names.items() if tag in self.facet_tags}
+        notes = [*given.notes, "" if given.is_slit else self._unjoined(lengths.min())]
+        degree, curved = degree if moved.any() else 1, (straight[moved], shapes[moved])
+        self.shared = _Shared(dim, degree, names, curved, unwrapped, lengths.min(), notice, notes, is_simplex)
+
+    def _check_seams(self, cells: np.ndarray, corners: np.ndarray) -> None:
+        """Two edges with the same ends must be one edge."""
+        ends = cells[:, self.shape.edges].reshape(-1, 2)
+        vectors = np.diff(corners[:, self.shape.edges], axis=2).reshape(-1, self.dim) * np.sign(np.diff(ends))
+        first, numbers = distinct_rows(np.sort(ends))
+        lengths = np.linalg.norm(vectors, axis=1)
+        if (np.linalg.norm(vectors - vectors[first[numbers]], axis=1) >= 1e-3 * lengths).any():
+            raise Refusal(
+                "its periodic sides cannot be joined: they must be shifted images of each other, not rotational "
+                "ones, with at least three cells between them. Pass ignore_periodic=True to keep them apart."
+            )
 
     def _unjoined(self, resolution: float) -> str:
         """Describe any parts that touch without sharing their vertices."""
-        size, firsts = len(self.vertices), self.cells[:, :1].repeat(self.cells.shape[1], axis=1)
-        links = scipy.sparse.coo_array((np.ones(firsts.size), (firsts.ravel(), self.cells.ravel())), shape=(size, size))
-        count, parts = csgraph.connected_components(links, directed=False)
-        if count == 1:
+        firsts = self.cells[:, :1].repeat(self.cells.shape[1], axis=1)
+        parts = representatives(len(self.vertices), np.column_stack([firsts.ravel(), self.cells.ravel()]))
+        if not parts.any():
             return ""
         pairs = point_tree(self.vertices).query_pairs(1e-6 * resolution, output_type="ndarray")
         if not len(pairs := pairs[parts[pairs[:, 0]] != parts[pairs[:, 1]]]):
             return ""
         return (
-            f"{count} separate parts touch but are not joined: they have duplicate vertices, one at "
+            f"{len(np.unique(parts))} separate parts touch but are not joined: they have duplicate vertices, one at "
             f"{point_text(self.vertices[pairs[0, 0]])}. No fluid will pass between them. To join them, use Gmsh's "
             "Coherence or BooleanFragments before meshing."
         )
 
-    def _find_facets(self, arrays: dict[str, np.ndarray], used: np.ndarray, names: dict[int, str]) -> str:
+    def _find_facets(self, given: Cells, used: np.ndarray) -> str:
         """Match the tagged facets to the cells' own, and describe any boundary that is left without a group."""
-        dim, tags = self.dim, arrays["facet_tags"]
-        sides = np.concatenate([self.cells[:, flags] for flags in self.shape.on_facets(self.shape.corners)])
-        tagged = np.where(np.isin(arrays["facets"], used), np.searchsorted(used, arrays["facets"]), -1)
-        facets, numbers = np.unique(np.sort(np.concatenate([sides, tagged])), axis=0, return_inverse=True)
-        neighbours, numbers = np.bincount(numbers[: len(sides)], minlength=len(facets)), numbers[len(sides) :]
+        tags, names = given.facet_tags, given.names
+        sides = [self.cells[:, flags] for flags in self.shape.on_facets(self.shape.corners)]
+        tagged = np.where(np.isin(given.facets, used), np.searchsorted(used, given.facets), -1)
+        (facets := np.concatenate([*sides, tagged])).sort()
+        first, numbers = distinct_rows(facets)
+        facets, count = facets[first], len(numbers) - len(tagged)
+        neighbours, numbers = np.bincount(numbers[:count], minlength=len(facets)), numbers[count:]
         if (neighbours > 2).any():
             raise Refusal(
                 f"its cells overlap at {point_text(self.vertices[facets[neighbours.argmax()]].mean(axis=0))}."
             )
 
         # In MSH 2, tag 0 is both a boundary's number and what Gmsh writes for "no group".
-        default = (tags == 0) & bool(arrays.get("zero_is_default")) & (0 not in names)
+        default = (tags == 0) & given.zero_is_default & (0 not in names)
+        inner, counts = np.unique(tags[neighbours[numbers] == 2], return_counts=True)
+        if given.zero_is_default and counts.max(initial=0) > max(0.75 * (neighbours == 2).sum(), 8):
+            # FEniCS saves every facet, with any value that the user set at first.
+            default |= tags == inner[counts.argmax()]
         keep = (tags >= 0) & ~(default & (neighbours[numbers] != 1))
         stray = keep & (neighbours[numbers] == 0)
         if stray.any():
-            tag, place = int(tags[stray][0]), point_text(arrays["facet_places"][stray][0, :dim])
-            kind = "line that is no cell's edge" if dim == 2 else "surface element that is no cell's face"
+            tag, place = int(tags[stray][0]), point_text(given.facet_places[stray][0])
+            kind = "line that is no cell's edge" if self.dim == 2 else "surface element that is no cell's face"
             raise Refusal(
                 f"group {names.get(tag, tag)!r} has a {kind}, at {place}. Embed it in the domain, or untag it."
             )
@@ -143,13 +163,13 @@ class _Cells:
             plex.getLabel("Cell Sets").setStratumIS(tag, fd.PETSc.IS().createGeneral(members, comm=MPI.COMM_SELF))
 
 
-def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MPI.Comm) -> fd.MeshGeometry:
-    """The mesh of the arrays that `source` gives on rank 0. `title` names it in messages."""
-    local: list[_Cells] = []
+def build_mesh(source: Callable[[], Cells], title: str, comm: MPI.Comm) -> fd.MeshGeometry:
+    """The mesh of the cells that `source` gives on rank 0. `title` names it in messages."""
+    local: list[_Topology] = []
 
     def prepare() -> _Shared:
         try:
-            local.append(_Cells(source()))
+            local.append(_Topology(source()))
         except Refusal as refusal:
             raise InputError(f"Cannot use {title}: {refusal}") from None
         return local[0].shared
@@ -162,16 +182,17 @@ def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MP
         plex.createLabel(label)
     if local:
         local[0].label(plex)
+    del cells, vertices, local[:]
     mesh = fd.Mesh(plex, comm=comm)
     name_boundaries(mesh, shared.names)
+    if shared.unwrapped:
+        V = _coordinate_space(mesh, 1, shared)
+        places = cell_map(mesh, reference_nodes(V))[0]
+        mesh = _moved(V, places, _corner_keys(places), shared.unwrapped, shared.resolution)
     if shared.degree > 1:
-        variant = "equispaced" if shared.is_simplex and shared.degree > 2 else None
-        coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", shared.degree, variant=variant))
-        positions = node_positions(coordinates.function_space())[: len(coordinates.dat.data_ro)]
-        distances, nearest = point_tree(shared.straight).query(positions, distance_upper_bound=1e-5 * shared.resolution)
-        positions[np.isfinite(distances)] = shared.curved[nearest[np.isfinite(distances)]]
-        coordinates.dat.data_wo[:] = positions
-        mesh = fd.Mesh(coordinates)
+        V = _coordinate_space(mesh, shared.degree, shared)
+        places = cell_map(mesh, reference_nodes(V))[0]
+        mesh = _moved(V, places, places, shared.curved, shared.resolution)
     try:
         refuse_tangled(mesh, shape_of(mesh).samples(2 * shared.degree))
     except InputError as error:
@@ -180,3 +201,26 @@ def build_mesh(source: Callable[[], dict[str, np.ndarray]], title: str, comm: MP
     for note in filter(None, [*shared.notes, shared.notice]) if comm.rank == 0 else ():
         warnings.warn(f"In {title}, {note}", stacklevel=3)
     return mesh
+
+
+def _coordinate_space(mesh: fd.MeshGeometry, degree: int, shared: _Shared) -> Any:
+    """Its nodes are those of `barycentric` or `multilinear`. On a periodic mesh, each cell has its own."""
+    if shared.unwrapped:
+        variant = "equispaced" if shared.is_simplex or degree < 3 else "gll"
+        return fd.VectorFunctionSpace(mesh, "DG" if shared.is_simplex else "DQ", degree, variant=variant)
+    return fd.VectorFunctionSpace(
+        mesh, "CG", degree, variant="equispaced" if shared.is_simplex and degree > 2 else None
+    )
+
+
+def _moved(
+    V: Any, places: np.ndarray, keys: np.ndarray, moves: tuple[np.ndarray, np.ndarray], resolution: float
+) -> Any:
+    """The mesh whose nodes lie at these `places` (cell, node, x), unless `moves` lists their `keys`."""
+    distances, nearest = point_tree(moves[0]).query(keys, distance_upper_bound=1e-5 * resolution)
+    places[np.isfinite(distances)] = moves[1][nearest[np.isfinite(distances)]]
+    coordinates = fd.Function(V)
+    coordinates.dat.data_with_halos[cell_nodes(V)] = places
+    # Every node that a rank owns lies in a cell that it owns. This marks its copies of the others as out of date.
+    coordinates.dat.data[:] = coordinates.dat.data_ro
+    return fd.Mesh(coordinates)

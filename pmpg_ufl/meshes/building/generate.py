@@ -1,8 +1,7 @@
 """Making meshes with Gmsh."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ...support.errors import InputError, count, positive
+from ..formats.gmsh_model import dump
+from ..formats.model import Model, Refusal
 from ..geometry import point_text
 from .build import build_mesh
-from .extract import Refusal, extract
+from .extract import Cells, extract
+from .session import new_model
 
 Size = float | Callable[..., float]
 #: Gmsh makes no physical group with tag 0, so this tag stands for it.
@@ -32,36 +34,6 @@ class Circle:
         offsets = points[:, :2] - self.centre
         nearest = self.centre + self.radius * offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
         return np.column_stack([nearest, points[:, 2:]])
-
-
-@contextmanager
-def _new_model() -> Iterator[Any]:
-    """An empty Gmsh model, which leaves a session of the user's own as it was."""
-    import gmsh
-
-    ours = not gmsh.isInitialized()
-    if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-    options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.RecombinationAlgorithm": 1, "Mesh.Smoothing": 1}
-    options |= {"Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.SubdivisionAlgorithm": 0, "Mesh.MeshSizeFromPoints": 1}
-    options |= {"Mesh.MeshSizeFactor": 1}
-    previous, theirs = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in options}
-    views = set(gmsh.view.getTags())
-    gmsh.model.add("pmpg_ufl")
-    try:
-        for name, value in options.items():
-            gmsh.option.setNumber(name, value)
-        yield gmsh
-    finally:
-        if ours:
-            gmsh.finalize()
-        else:
-            for view in set(gmsh.view.getTags()) - views:
-                gmsh.view.remove(view)
-            gmsh.model.remove()
-            gmsh.model.setCurrent(previous)
-            for name, number in theirs.items():
-                gmsh.option.setNumber(name, number)
 
 
 def generate_mesh(
@@ -103,8 +75,8 @@ def generate_mesh(
     if size is not None and not callable(size):
         size = positive("size", size)
 
-    def source() -> dict[str, np.ndarray]:
-        with _new_model() as gmsh:
+    def source() -> Cells:
+        with new_model() as gmsh:
             geometry(gmsh)
             gmsh.model.geo.synchronize()
             gmsh.model.occ.synchronize()
@@ -114,10 +86,11 @@ def generate_mesh(
                 raise Refusal("a solid gets tetrahedra. Leave quadrilateral out, or extrude a plane mesh.")
             _mesh(gmsh, size, to_quads := dim == 2 and (quadrilateral is None or bool(quadrilateral)))
             gmsh.model.mesh.setOrder(degree)
-            arrays = extract(gmsh, to_quads)
-        for tags in (arrays["facet_tags"], arrays["cell_tags"]):
-            tags[tags == ZERO_TAG] = 0
-        return arrays | {"names": np.array(str(arrays["names"]).replace(f'"{ZERO_TAG}":', '"0":'))}
+            model = Model.from_gmsh(dump(gmsh))
+        for block in model.blocks:
+            block.tags[block.tags == ZERO_TAG] = 0
+        model.names = {(dim, tag % ZERO_TAG): name for (dim, tag), name in model.names.items()}
+        return extract(model, to_quads)
 
     return build_mesh(source, "the geometry", comm)
 

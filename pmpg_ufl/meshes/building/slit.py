@@ -1,7 +1,5 @@
 """Cutting a mesh open along a wall inside it."""
 
-import json
-
 import firedrake as fd
 import numpy as np
 
@@ -15,7 +13,7 @@ from ..geometry import cell_map
 from ..markers import Boundary, all_markers, boundary_names, has_inner_facets, markers, regions
 from ..parts import facets_on, split_numbers
 from .build import build_mesh
-from .extract import barycentric, multilinear
+from .extract import Cells, barycentric, multilinear
 
 
 def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
@@ -55,7 +53,7 @@ def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
     weights = (barycentric if shape.is_simplex else multilinear)(degree_of(mesh.coordinates), dim)
     numbers, order = split_numbers(V, facets_on(mesh, where))[0], nodes_at(V, shape.corners)
     shapes = cell_map(mesh, weights @ shape.corners)[0]
-    cells, shapes = gathered(comm, numbers[:, order]), gathered(comm, np.pad(shapes, ((0, 0), (0, 0), (0, 3 - dim))))
+    cells, shapes = gathered(comm, numbers[:, order]), gathered(comm, shapes)
     # A cell is listed once without a tag, and once for each of its regions.
     members = {-1: np.arange(len(cells))}
     for tag in regions(mesh):
@@ -63,17 +61,11 @@ def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
         members[tag] = np.flatnonzero(gathered(comm, inside.dat.data_ro[cell_nodes(inside.function_space())]))
     facets = {tag: gathered(comm, numbers[:, facet_nodes(V)][facets_on(mesh, (tag,))]) for tag in all_markers(mesh)}
     listed = np.concatenate(list(members.values()))
-    arrays = {
-        "dim": np.array(dim),
-        "is_slit": np.array(True),
-        "cells": cells[listed],
-        "shapes": shapes[listed],
-        "cell_tags": np.repeat(list(members), list(map(len, members.values()))),
-        "facets": np.concatenate(list(facets.values())),
-        "facet_tags": np.repeat(list(facets), list(map(len, facets.values()))),
-        "names": np.array(json.dumps(boundary_names(mesh))),
-    }
-    slit = build_mesh(lambda: arrays, "the slit mesh", comm)
+    sides = np.concatenate(list(facets.values()))
+    tags, side_tags = (np.repeat(list(groups), list(map(len, groups.values()))) for groups in (members, facets))
+    places = np.zeros((len(sides), dim))
+    given = Cells(cells[listed], tags, shapes[listed], sides, side_tags, places, boundary_names(mesh), is_slit=True)
+    slit = build_mesh(lambda: given, "the slit mesh", comm)
     if has_inner_facets(slit, where):
         raise InputError(f"{boundary!r} is too narrow to open: it must be at least two cells wide between free edges.")
     return slit

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from ...support.text import Unreadable
+from ...support.io.text import Unreadable
 from .columns import Column, choose, flagged
 from .record import Record, check_size, from_points
 

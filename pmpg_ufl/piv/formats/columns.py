@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...support.text import Unreadable, to_number
+from ...support.io.text import Unreadable, to_number
 from .units import is_pixel, is_unit
 
 _POSITION = "{0}|{0}(pos(ition)?|coord(inate)?)|(pos(ition)?|coordinate){0}|points{1}"

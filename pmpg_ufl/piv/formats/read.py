@@ -12,8 +12,8 @@ import xarray as xr
 
 from ...meshes.geometry import point_text
 from ...support.errors import InputError, positive
-from ...support.printing import progress_bar
-from ...support.text import Unreadable
+from ...support.io.printing import progress_bar
+from ...support.io.text import Unreadable
 from . import arrays, tables, vc7
 from .record import MAX_VECTORS, Record, check_size, zero_filled
 from .units import UNSTATED, to_si

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.ndimage
 
-from ...support.text import Unreadable
+from ...support.io.text import Unreadable
 
 #: The most vectors in one series, over all its frames: 16 GB.
 MAX_VECTORS = 10**9

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...support.text import Unreadable, decode, split, to_number
+from ...support.io.text import Unreadable, decode, split, to_number
 from .columns import Column, choose, flagged, unnamed
 from .record import Record, check_size, from_points
 from .text import Text

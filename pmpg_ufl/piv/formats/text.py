@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...support.text import NUMBER, Unreadable, is_blank, split, to_number
+from ...support.io.text import NUMBER, Unreadable, is_blank, split, to_number
 
 _BLANKS = ["", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "null", "none", "-"]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.text import Unreadable
+from ...support.io.text import Unreadable
 from .record import Record, check_size
 
 _HEADER = struct.Struct("<4h4i")

@@ -49,3 +49,21 @@ def is_blank(line: str) -> bool:
 
 def to_number(cell: str) -> float:
     return float(cell.lower().replace(",", ".").replace("d", "e")) if NUMBER.fullmatch(cell) else np.nan
+
+
+def numbers(text: str, kind: type = float) -> np.ndarray:
+    """All the numbers of a long text in which blanks separate them."""
+    if kind is float:
+        text = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text) if "D" in text or "d" in text else text
+    try:
+        return np.fromstring(text.strip(), kind, sep=" ")
+    except ValueError:
+        pattern = r"[-+]?\d+" if kind is int else r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+        word = next((word for word in text.split() if not re.fullmatch(pattern, word)), text)
+        raise Unreadable(f"it is damaged: {word[:30]!r} is no {'whole ' * (kind is int)}number.") from None
+
+
+def ragged_rows(text: str, kind: type) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its `numbers`, and for each line that has some, where they start and how many they are."""
+    lengths = np.fromiter(filter(None, map(len, map(str.split, text.split("\n")))), int)
+    return numbers(text, kind), np.cumsum(lengths) - lengths, lengths

@@ -12,10 +12,10 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from .errors import InputError
+from ..errors import InputError
+from ..internals import stored_mesh_names
+from ..parallel import on_root, total
 from .files import replacing
-from .internals import stored_mesh_names
-from .parallel import on_root, total
 
 FORMAT_VERSION = 1
 _VERSION, _HEADER, _CHECKSUMS = "pmpg_format_version", "pmpg_header", "pmpg_checksums"

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .errors import InputError
-from .parallel import on_root, together
+from ..errors import InputError
+from ..parallel import on_root, together
 
 
 def check_writable(path: Path) -> None:

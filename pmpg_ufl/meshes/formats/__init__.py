@@ -1,0 +1,1 @@
+"""Mesh files: telling their format, and reading each into the same arrays."""
