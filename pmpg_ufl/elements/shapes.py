@@ -58,6 +58,13 @@ class Shape:
         points = lattice(np.linspace(0, 1, count), self.dim)
         return points[self.outside(points) < 1e-12]
 
+    def gradients(self, nodes: np.ndarray, degree: int, points: np.ndarray) -> np.ndarray:
+        """Those (node, point, axis) of the Lagrange polynomials on these nodes."""
+        powers, axes = np.rint(degree * self.samples(degree + 1)), np.eye(self.dim)[:, None]
+        monomials = ((nodes - self.centre)[:, None] ** powers).prod(axis=2)
+        slopes = powers.T * ((points - self.centre)[:, None, None] ** np.maximum(powers - axes, 0)).prod(axis=3)
+        return (slopes @ np.linalg.inv(monomials)).transpose(2, 0, 1)
+
     def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and weights that are as exact as this many Gauss points on a line."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Sizes and shapes of a mesh's cells, from its coordinate array."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -9,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ..elements.cells import cell_nodes, degree_of
 from ..elements.reference import nodes_at, reference_nodes, shape_functions
-from ..elements.shapes import lattice, shape_of
+from ..elements.shapes import Shape, lattice, shape_of
 from ..elements.spaces import facet_space, on_nodes_of
 from ..support.errors import InputError
 from ..support.internals import add_up_halos
@@ -132,33 +133,55 @@ def facet_middles(V: Any) -> np.ndarray:
     return cell_nodes(V)[:, nodes_at(V, shape_of(V.mesh()).facet_middles)]
 
 
+def _jacobians(nodes: np.ndarray, gradients: np.ndarray) -> Iterator[np.ndarray]:
+    """Those of `cell_map`, for the `nodes` (cell, node, x) of some cells at a time, to save memory."""
+    for part in np.array_split(nodes, 1 + len(nodes) * gradients.shape[1] // 2**18):
+        yield np.einsum("cnx,npa->cpxa", part, gradients, optimize=True)
+
+
+def _cell_nodes_and_gradients(mesh: fd.MeshGeometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    V = mesh.coordinates.function_space()
+    return mesh.coordinates.dat.data_ro_with_halos[cell_nodes(V)], shape_functions(V, points)[1]
+
+
+def outward_normals(shape: Shape, nodes: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The unit normals (cell, facet, x), from the shape functions' `gradients` at the facets' middles."""
+    parts = [np.einsum("fa,cfax->cfx", shape.normals, inverted(part)[0]) for part in _jacobians(nodes, gradients)]
+    return np.concatenate([part / np.linalg.norm(part, axis=2, keepdims=True) for part in parts])
+
+
 def facet_normals(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The outward unit normal (cell, facet, x) at those middles."""
+    """The outward unit normal (cell, facet, x) in the middle of each facet."""
     shape = shape_of(mesh)
-    normals = np.einsum("fa,cfax->cfx", shape.normals, inverted(cell_map(mesh, shape.facet_middles)[1])[0])
-    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+    return outward_normals(shape, *_cell_nodes_and_gradients(mesh, shape.facet_middles))
 
 
-def _folded(mesh: fd.MeshGeometry) -> np.ndarray:
-    """Which cells lie on the same side of a facet as their neighbour does."""
-    sums = fd.Function(facet_space(mesh, (mesh.geometric_dimension,)))
-    middles = facet_middles(sums.function_space())
-    np.add.at(sums.dat.data_with_halos, middles, facet_normals(mesh))
-    add_up_halos(sums)
-    return (np.linalg.norm(sums.dat.data_ro_with_halos[middles], axis=2) > 1.9).any(axis=1)
+def are_tangled(nodes: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Whether each cell's Jacobian vanishes or changes sign among the points of these `gradients`."""
+    volumes = np.concatenate([np.linalg.det(part) for part in _jacobians(nodes, gradients)])
+    mean = volumes.mean(axis=1, keepdims=True)
+    return ~((volumes * mean >= -1e-9 * mean**2).all(axis=1) & (mean[:, 0] != 0))
+
+
+def are_folded(sums: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """Whether each cell lies on a neighbour's side of one of its `facets`, from the sums of their outward normals."""
+    return (np.einsum("fx,fx->f", sums, sums) > 1.9**2)[facets].any(axis=1)
+
+
+def tangle_text(places: np.ndarray) -> str:
+    return (
+        f"has {len(places)} tangled or flat cell(s), one at {point_text(min(map(tuple, places)))}. "
+        "Remesh there: a cell must be convex, and no curved side may cross another."
+    )
 
 
 def refuse_tangled(mesh: fd.MeshGeometry, points: np.ndarray) -> None:
     """Raise if some cell's Jacobian vanishes or changes sign among these reference points, or cells fold."""
-    positions, jacobians = cell_map(mesh, points)
-    volumes = np.linalg.det(jacobians)
-    mean = volumes.mean(axis=1, keepdims=True)
-    bad = ~((volumes * mean >= -1e-9 * mean**2).all(axis=1) & (mean[:, 0] != 0))
+    bad = are_tangled(*_cell_nodes_and_gradients(mesh, points))
     if not anywhere(mesh.comm, bad.any()):
-        bad = _folded(mesh)
-    places = gathered(mesh.comm, positions[bad].mean(axis=1))
-    if len(places):
-        raise InputError(
-            f"The mesh has {len(places)} tangled or flat cell(s), one at {point_text(min(map(tuple, places)))}. "
-            "Remesh there: a cell must be convex, and no curved side may cross another."
-        )
+        sums = fd.Function(facet_space(mesh, (mesh.geometric_dimension,)))
+        np.add.at(sums.dat.data_with_halos, middles := facet_middles(sums.function_space()), facet_normals(mesh))
+        add_up_halos(sums)
+        bad = are_folded(sums.dat.data_ro_with_halos, middles)
+    if anywhere(mesh.comm, bad.any()):
+        raise InputError(f"The mesh {tangle_text(gathered(mesh.comm, cell_centres(mesh)[bad]))}")

@@ -52,7 +52,8 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for column in rows.T:
         if int(keys.max(initial=0)) + 1 > 2**62 // span:
             keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * span + column + 1
+        keys *= span
+        keys += column + 1
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
