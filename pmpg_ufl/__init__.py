@@ -29,6 +29,7 @@ from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
 from .forms.problem import FlowProblem
 from .meshes.building.curve import curve_mesh
 from .meshes.building.generate import Circle, generate_mesh, polygon_mesh
+from .meshes.building.layers import Layers, add_layers
 from .meshes.building.read import read_mesh
 from .meshes.building.slit import slit_mesh
 from .meshes.markers import boundary, boundary_names, name_boundaries
@@ -82,6 +83,7 @@ __all__ = [
     "History",
     "Inflow",
     "InputError",
+    "Layers",
     "Moving",
     "Outflow",
     "PowerLaw",
@@ -103,6 +105,7 @@ __all__ = [
     "WALE",
     "Windkessel",
     "adapt",
+    "add_layers",
     "boundary",
     "boundary_names",
     "compare",

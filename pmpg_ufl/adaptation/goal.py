@@ -75,6 +75,8 @@ def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any 
     if result.flow.motion is not None:
         raise InputError("force_error needs a mesh that does not move.")
     unit = np.array([finite("direction", x) for x in components(direction)])
+    # Two components are a direction in the x–y plane.
+    unit = np.pad(unit, (0, result.flow.dim - 2)) if len(unit) == 2 else unit
     if unit.shape != (result.flow.dim,) or not unit.any():
         raise InputError(f"direction must be a vector with {result.flow.dim} components, not all zero.")
     with result.reinstated():

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..elements.cells import cell_count, degree_of
 from ..forms.problem import FlowProblem
+from ..meshes.building.bisect import Bisection
 from ..meshes.building.generate import Size, generate_mesh
-from ..meshes.building.outline import Outline
 from ..meshes.markers import Boundary
 from ..solvers.base import FlowSolver
 from ..solvers.running import listed_callbacks
@@ -25,7 +25,7 @@ from ..support.parallel import largest, total
 from ..support.taping import untapeable
 from .functional import functional_density
 from .goal import force_error
-from .remesh import Geometry, SizeField, transfer
+from .remesh import Geometry, SizeField, geometry_of, transfer
 from .sizes import cell_sizes, equidistribute
 
 #: The most that one cycle multiplies the number of cells by.
@@ -58,17 +58,19 @@ class _Estimate:
     size: float
     indicator: fd.Function
     order: int
-    local_order: int
+    local_order: float
     extra: tuple[float, ...] = ()
 
 
 def _estimate(solver: FlowSolver, force: Boundary | None, direction: Any) -> _Estimate:
-    degree = solver.problem.degree
+    degree, dim = solver.problem.degree, solver.problem.mesh.topological_dimension
     if force is not None:
         error = force_error(solver, force, direction)
-        return _Estimate(error.error_bar, error.indicator, 2 * degree, 2 * degree + 2, (error.value,))
+        return _Estimate(error.error_bar, error.indicator, 2 * degree, 2 * degree + dim, (error.value,))
     indicator = solver.error_indicator()
-    return _Estimate(math.sqrt(total(solver.comm, (indicator.dat.data_ro**2).sum())), indicator, degree + 1, degree + 2)
+    return _Estimate(
+        math.sqrt(total(solver.comm, (indicator.dat.data_ro**2).sum())), indicator, degree + 1, degree + 1 + dim / 2
+    )
 
 
 def _sizes(solver: FlowSolver, estimate: _Estimate, by_density: bool) -> fd.Function:
@@ -78,7 +80,8 @@ def _sizes(solver: FlowSolver, estimate: _Estimate, by_density: bool) -> fd.Func
     shares = estimate.indicator.dat.data_ro
     ratios = np.maximum(shares / (largest(solver.comm, shares) or 1), 1e-30) ** (1 / estimate.local_order)
     # In terms of the ratio that would keep the number of cells.
-    ratios /= math.sqrt(total(solver.comm, ratios @ ratios) / total(solver.comm, len(ratios)))
+    dim = solver.problem.mesh.topological_dimension
+    ratios /= (total(solver.comm, (ratios**dim).sum()) / total(solver.comm, len(ratios))) ** (1 / dim)
     return function_of(
         estimate.indicator.function_space(), val=cell_sizes(solver.problem.mesh) / np.clip(ratios, 0.4, 4)
     )
@@ -88,9 +91,11 @@ def _cells(mesh: fd.MeshGeometry) -> int:
     return total(mesh.comm, cell_count(mesh))
 
 
-def _next_mesh(field: SizeField, geometry: Geometry, degree: int, target: float, budget: float) -> fd.MeshGeometry:
+def _next_mesh(
+    field: SizeField, geometry: Geometry | Bisection, degree: int, target: float, budget: float
+) -> fd.MeshGeometry:
     """Gmsh only roughly keeps to a size field, so a mesh that misses the count or is tangled is tried again."""
-    aim, failure, best = target, InputError(f"Gmsh makes more than {budget:g} cells of this geometry."), None
+    aim, failure, best = target, InputError(f"No mesh of this domain has as few as {budget:g} cells."), None
     for _ in range(5):
         try:
             mesh = field.mesh_of(geometry, degree, field.scale_for(aim))
@@ -122,13 +127,15 @@ def adapt(
     indicator: str = "residual",
     values: Mapping[str, Callable[[Any], float]] | None = None,
     callback: Any = None,
+    quadrilateral: bool | None = None,
     **solver_options: Any,
 ) -> Adaptation:
     """Adapt the mesh to the flow that `build(mesh)` defines.
 
-    `domain` is a mesh, or a Gmsh geometry that is first meshed with this `size` and geometric `degree`. The
-    `tolerance` bounds the estimated L2 error of the velocity, or the error bar of the `force` on a boundary along
-    `direction`. `indicator="density"` refines by the paper's rule instead. `values` adds columns to the history.
+    `domain` is a mesh, or a Gmsh geometry that is first meshed with this `size`, geometric `degree` and
+    `quadrilateral`, as by `generate_mesh`. The `tolerance` bounds the estimated L2 error of the velocity, or the error
+    bar of the `force` on a boundary along `direction`. `indicator="density"` refines by the paper's rule instead.
+    `values` adds columns to the history.
 
     A steady flow takes at most `cycles` cycles. With `t_end`, the run is cut into that many equal spans, with a
     new mesh after each. `callback` is called after each step, or after each steady solve.
@@ -142,11 +149,13 @@ def adapt(
     t_end, callbacks = None if t_end is None else finite("t_end", t_end), listed_callbacks(callback)
     aim = 0.0 if tolerance is None else positive("tolerance", tolerance)
     budget, cycles = math.inf if max_cells is None else count("max_cells", max_cells), count("cycles", cycles)
-    geometry: Geometry
+    geometry: Geometry | Bisection
     if isinstance(domain, fd.MeshGeometry):
-        mesh, geometry, degree = domain, Outline(domain), degree_of(domain.coordinates)
+        if quadrilateral is not None:
+            raise InputError("quadrilateral is for a geometry. A mesh keeps its kind of cells.")
+        mesh, geometry, degree = domain, geometry_of(domain), degree_of(domain.coordinates)
     elif callable(domain):
-        mesh, geometry = generate_mesh(domain, size, degree), domain
+        mesh, geometry = generate_mesh(domain, size, degree, quadrilateral=quadrilateral), domain
     else:
         raise InputError("domain must be a mesh, or a function that draws a Gmsh geometry. Read a file with read_mesh.")
 
@@ -181,7 +190,7 @@ def adapt(
             result = Adaptation(solver, estimate.size, history)
         if cycle == cycles - 1 or (t_end is None and (final or (estimate.size <= aim and cells <= budget))):
             break
-        needed = (1.25 * estimate.size / aim) ** (2 / estimate.order) if aim else math.inf
+        needed = (1.25 * estimate.size / aim) ** (mesh.topological_dimension / estimate.order) if aim else math.inf
         target = min(cells * float(np.clip(needed, 1.15 if t_end is None else 0.6, GROWTH)), 0.95 * budget)
         final = target == 0.95 * budget and cells >= 0.8 * budget
         try:

@@ -8,10 +8,14 @@ import numpy as np
 
 from ..elements.cells import degree_of, is_continuous, is_nodal
 from ..elements.shapes import shape_of
+from ..elements.spaces import check_cells
 from ..forms.problem import FlowProblem
-from ..meshes.building.generate import generate_mesh
+from ..meshes.building.bisect import Bisection
+from ..meshes.building.gather import check_plain
+from ..meshes.building.generate import drawn_mesh
 from ..meshes.building.outline import Outline
-from ..meshes.geometry import cell_map, node_positions, point_tree
+from ..meshes.formats.model import representatives
+from ..meshes.geometry import cell_map, cell_volumes, node_positions, point_tree
 from ..meshes.probes import Probe
 from ..solvers.stepper import TimeStepper
 from ..support.errors import InputError
@@ -22,6 +26,12 @@ from .sizes import cell_values
 Geometry = Callable[[Any], Any]
 #: How fast the size may change with distance. Quadrilaterals come out badly shaped beyond it.
 GRADATION = 0.45
+#: For each kind of cell: Gmsh's name for a view of it, the order of its corners, and Gmsh's size for a unit volume.
+_VIEWS = {
+    "triangles": ("ST", [0, 1, 2], 2 / 3**0.25),
+    "quadrilaterals": ("SQ", [0, 2, 3, 1], 1.0),
+    "tetrahedra": ("SS", [0, 1, 2, 3], 1.68),
+}
 
 
 class SizeField:
@@ -29,55 +39,57 @@ class SizeField:
 
     def __init__(self, sizes: fd.Function) -> None:
         values, self.mesh = cell_values("The sizes", sizes), sizes.function_space().mesh()
-        if (self.mesh.topological_dimension, self.mesh.geometric_dimension) != (2, 2) or self.mesh.extruded:
-            raise InputError("Only plane meshes of triangles or quadrilaterals can be remeshed.")
-        self._is_simplex = (shape := shape_of(self.mesh)).is_simplex
-        round_it = shape.corners if shape.is_simplex else shape.corners[[0, 2, 3, 1]]
-        values = gathered(self.mesh.comm, values)
-        if not values.all():
+        check_cells(self.mesh)
+        self._shape = shape = shape_of(self.mesh)
+        if shape.dim == 3 and not shape.is_simplex:
+            raise InputError("Only plane meshes and tetrahedra can be remeshed.")
+        if not (values := gathered(self.mesh.comm, values)).all():
             raise InputError("The sizes must be positive.")
-        self._corners = gathered(self.mesh.comm, cell_map(self.mesh, round_it)[0])
-        self._edges = np.linalg.norm(self._corners - np.roll(self._corners, 1, axis=1), axis=2)
-        points = self._corners.reshape(-1, 2)
-        same = point_tree(points).query_ball_point(points, 1e-6 * self._edges.min())
-        self._vertices = np.unique([min(group) for group in same], return_inverse=True)[1].reshape(-1, len(round_it))
+        self._corners = corners = gathered(self.mesh.comm, cell_map(self.mesh, shape.corners)[0])
+        self._volumes = gathered(self.mesh.comm, cell_volumes(self.mesh))
+        self._edges = np.linalg.norm(np.diff(corners[:, shape.edges], axis=2)[:, :, 0], axis=2)
+        points = corners.reshape(-1, shape.dim)
+        same = point_tree(points).query_pairs(1e-5 * self._edges.min(), output_type="ndarray")
+        vertices = np.unique(representatives(len(points), same), return_inverse=True)[1]
+        self._vertices = vertices.reshape(corners.shape[:2])
         # The harmonic mean keeps a singular point's small cells small.
-        vertices = self._vertices.ravel()
-        self._sizes = np.bincount(vertices) / np.bincount(vertices, 1 / values.repeat(len(round_it)))
-        a, b = self._corners[:, 2] - self._corners[:, 0], self._corners[:, -1] - self._corners[:, 1]
-        self._areas = abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+        self._sizes = np.bincount(vertices) / np.bincount(vertices, 1 / values.repeat(len(shape.corners)))
 
     def _graded(self, scale: float) -> np.ndarray:
-        sizes = scale * self._sizes
+        sizes, ends = scale * self._sizes, np.moveaxis(self._vertices[:, self._shape.edges], 2, 0)
         while True:
             before = sizes.copy()
-            np.minimum.at(sizes, self._vertices, sizes[np.roll(self._vertices, 1, axis=1)] + GRADATION * self._edges)
-            np.minimum.at(sizes, np.roll(self._vertices, 1, axis=1), sizes[self._vertices] + GRADATION * self._edges)
+            for near, far in ends, ends[::-1]:
+                np.minimum.at(sizes, near, sizes[far] + GRADATION * self._edges)
             if (sizes == before).all():
                 return sizes[self._vertices]
 
     def cells(self, scale: float) -> float:
         """About how many cells a mesh would have, with every size times `scale`."""
-        return float(self._areas @ self._graded(scale).mean(axis=1) ** -2)
+        return float(self._volumes @ self._graded(scale).mean(axis=1) ** -self._shape.dim)
 
     def scale_for(self, cells: float) -> float:
         scale = 1.0
         for _ in range(6):
-            scale *= (self.cells(scale) / cells) ** 0.5
+            scale *= (self.cells(scale) / cells) ** (1 / self._shape.dim)
         return scale
 
-    def mesh_of(self, geometry: Geometry, degree: int, scale: float = 1.0) -> fd.MeshGeometry:
-        x, y = np.moveaxis(self._corners, 2, 0)
-        # A size is the root of a cell's area, and Gmsh wants the length of a side.
-        side = 2 / 3**0.25 if self._is_simplex else 1
-        rows = np.hstack([x, y, np.zeros_like(x), side * self._graded(scale)])
+    def mesh_of(self, geometry: Geometry | Bisection, degree: int, scale: float = 1.0) -> fd.MeshGeometry:
+        shape, sizes = self._shape, self._graded(scale)
+        if isinstance(geometry, Bisection):
+            centres, volumes = point_tree(self._corners.mean(axis=1)), sizes.mean(axis=1) ** shape.dim
+            return geometry.refined(lambda points: volumes[centres.query(points)[1]])
+        unit = geometry.unit if isinstance(geometry, Outline) else 1.0
+        kind, order, side = _VIEWS[shape.plural]
+        coordinates = np.pad(self._corners[:, order], ((0, 0), (0, 0), (0, 3 - shape.dim)))
+        rows = np.hstack([*np.moveaxis(coordinates, 2, 0), side * sizes[:, order]]) / unit
 
         def draw(gmsh: Any) -> None:
             geometry(gmsh)
             gmsh.model.geo.synchronize()
             gmsh.model.occ.synchronize()
             view = gmsh.view.add("pmpg_ufl")
-            gmsh.view.addListData(view, "ST" if self._is_simplex else "SQ", len(rows), rows.ravel())
+            gmsh.view.addListData(view, kind, len(rows), rows.ravel())
             field = gmsh.model.mesh.field.add("PostView")
             gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
             gmsh.model.mesh.field.setAsBackgroundMesh(field)
@@ -86,13 +98,28 @@ class SizeField:
                 gmsh.option.setNumber(f"Mesh.{name}", 0)
             gmsh.option.setNumber("Mesh.Smoothing", 5)
 
-        return generate_mesh(draw, degree=degree, comm=self.mesh.comm, quadrilateral=not self._is_simplex)
+        return drawn_mesh(draw, None, degree, self.mesh.comm, not shape.is_simplex, unit)
+
+
+def geometry_of(mesh: fd.MeshGeometry) -> Outline | Bisection:
+    """What new meshes of the same domain are made from: its outline, if that tells all, or else the mesh itself."""
+    check_plain(mesh, "Remeshing")
+    try:
+        return Outline(mesh)
+    except InputError:
+        if not shape_of(mesh).is_simplex:
+            raise
+        return Bisection(mesh)
 
 
 def remesh(sizes: fd.Function, geometry: Geometry | None = None) -> fd.MeshGeometry:
-    """A mesh whose cells have these `sizes`, of the Gmsh `geometry` or else of the old mesh's outline."""
+    """A mesh whose cells have these `sizes`, the roots of their areas or volumes.
+
+    It is a mesh of the Gmsh `geometry`, or else of the old mesh's outline. Without a geometry, tetrahedra are bisected
+    and so never grow. The same holds for triangles with inner walls, several regions or separate parts.
+    """
     field = SizeField(sizes)
-    return field.mesh_of(geometry or Outline(field.mesh), degree_of(field.mesh.coordinates))
+    return field.mesh_of(geometry or geometry_of(field.mesh), degree_of(field.mesh.coordinates))
 
 
 @untapeable

@@ -11,7 +11,7 @@ from ..support.parallel import anywhere, total
 
 
 def cell_sizes(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The square root of each owned cell's area."""
+    """The square root of each owned cell's area, or the cube root of its volume."""
     return cell_volumes(mesh) ** (1 / mesh.topological_dimension)
 
 

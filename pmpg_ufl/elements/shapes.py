@@ -38,6 +38,7 @@ class Shape:
         self.dim, self.centre = dim, self.corners.mean(axis=0, keepdims=True)
         on_facets = self.on_facets(self.corners)
         self.facet_middles = on_facets @ self.corners / on_facets.sum(axis=1, keepdims=True)
+        self.facet_corners = np.nonzero(on_facets)[1].reshape(len(on_facets), -1)
         #: The pairs of corners that an edge joins.
         self.edges = np.argwhere(np.triu(on_facets.T.astype(int) @ on_facets == dim - 1, 1))
 
@@ -58,12 +59,17 @@ class Shape:
         points = lattice(np.linspace(0, 1, count), self.dim)
         return points[self.outside(points) < 1e-12]
 
-    def gradients(self, nodes: np.ndarray, degree: int, points: np.ndarray) -> np.ndarray:
-        """Those (node, point, axis) of the Lagrange polynomials on these nodes."""
-        powers, axes = np.rint(degree * self.samples(degree + 1)), np.eye(self.dim)[:, None]
-        monomials = ((nodes - self.centre)[:, None] ** powers).prod(axis=2)
-        slopes = powers.T * ((points - self.centre)[:, None, None] ** np.maximum(powers - axes, 0)).prod(axis=3)
-        return (slopes @ np.linalg.inv(monomials)).transpose(2, 0, 1)
+    def lagrange(self, nodes: np.ndarray, degree: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values (node, point) and gradients (node, point, axis) of the Lagrange polynomials on these nodes."""
+        powers, offsets = np.rint(degree * self.samples(degree + 1)).astype(int), points - self.centre
+        inverse = np.linalg.inv(((nodes - self.centre)[:, None] ** powers).prod(axis=2))
+        lines, axes = offsets[..., None] ** np.arange(degree + 1), np.arange(self.dim)
+
+        def combined(powers: np.ndarray, factors: np.ndarray | int = 1) -> np.ndarray:
+            return (factors * lines[:, axes, powers].prod(axis=2) @ inverse).T
+
+        slopes = [combined(np.maximum(powers - (axes == axis), 0), powers[:, axis]) for axis in axes]
+        return combined(powers), np.stack(slopes, axis=-1)
 
     def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and weights that are as exact as this many Gauss points on a line."""

@@ -22,13 +22,13 @@ from .topology import Shared, Topology, corner_keys
 PLEX_ORDER = {2: [0, 2, 3, 1], 3: [0, 2, 6, 4, 1, 5, 7, 3]}
 
 
-def build_mesh(source: Callable[[], Cells], title: str, comm: MPI.Comm) -> fd.MeshGeometry:
-    """The mesh of the cells that `source` gives on rank 0. `title` names it in messages."""
+def build_mesh(source: Cells | Callable[[], Cells], title: str, comm: MPI.Comm) -> fd.MeshGeometry:
+    """The mesh of the cells that `source` is, or gives, on rank 0. `title` names it in messages."""
     local: list[Topology] = []
 
     def prepare() -> Shared:
         try:
-            local.append(Topology(source()))
+            local.append(Topology(source() if callable(source) else source))
         except Refusal as refusal:
             raise InputError(f"Cannot use {title}: {refusal}") from None
         return local[0].shared
@@ -52,14 +52,14 @@ def build_mesh(source: Callable[[], Cells], title: str, comm: MPI.Comm) -> fd.Me
         V = _coordinate_space(mesh, shared.degree, shared)
         places = cell_map(mesh, reference_nodes(V))[0]
         mesh = _moved(V, places, places, shared.curved, shared.resolution)
-    mesh.topology.has_warned_of_untagged = bool(shared.notice)
-    for note in filter(None, [*shared.notes, shared.notice]) if comm.rank == 0 else ():
+    mesh.topology.has_warned_of_untagged = shared.has_warned_of_untagged
+    for note in filter(None, shared.notes) if comm.rank == 0 else ():
         warnings.warn(f"In {title}, {note}", stacklevel=3)
     return mesh
 
 
 def _coordinate_space(mesh: fd.MeshGeometry, degree: int, shared: Shared) -> Any:
-    """Its nodes are those of `barycentric` or `multilinear`. On a periodic mesh, each cell has its own."""
+    """Its nodes are those of `node_weights`. On a periodic mesh, each cell has its own."""
     if shared.unwrapped:
         variant = "equispaced" if shared.is_simplex or degree < 3 else "gll"
         return fd.VectorFunctionSpace(mesh, "DG" if shared.is_simplex else "DQ", degree, variant=variant)

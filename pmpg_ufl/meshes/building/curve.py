@@ -9,16 +9,16 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
-from ...elements.cells import cell_nodes, degree_of, is_continuous, over_faces
+from ...elements.cells import cell_nodes, degree_of, over_faces
 from ...elements.reference import node_grid, reference_nodes
 from ...elements.shapes import shape_of
-from ...elements.spaces import check_cells
 from ...support.cholesky import factorisation
 from ...support.errors import InputError, count
 from ...support.fields import function_of
 from ...support.parallel import anywhere
 from ..geometry import cell_map, node_positions, refuse_tangled
 from ..markers import Markers, all_markers, everywhere, markers, nodes_on, on_facets
+from .gather import check_plain
 
 
 @no_annotations
@@ -30,9 +30,7 @@ def curve_mesh(
     `shapes` maps a boundary to a function from an array of points to the nearest true ones, such as a `Circle`.
     Where that would squeeze the cells at the wall, as it does thin ones, the cells behind them bend too.
     """
-    check_cells(mesh)
-    if not is_continuous(mesh.coordinates) or mesh.extruded:
-        raise InputError("curve_mesh needs a mesh that is not periodic or extruded.")
+    check_plain(mesh, "curve_mesh")
     V = fd.VectorFunctionSpace(mesh, "CG", count("degree", degree))
     dim, positions = V.value_size, node_positions(V)
     shifts, placed = np.zeros_like(positions), np.zeros(len(positions), bool)
@@ -57,12 +55,12 @@ def curve_mesh(
     after = np.linalg.det(cell_map(curved, samples)[1])
     if anywhere(mesh.comm, (abs(after - before) > 0.5 * abs(before).mean(axis=1, keepdims=True)).any()):
         walls = tuple(marker for where in shapes for marker in markers(mesh, where))
-        curved.coordinates.dat.data_wo[:] = positions[:owned] + _spread(V, shifts[:owned], walls)
+        curved.coordinates.dat.data_wo[:] = positions[:owned] + spread(V, shifts[:owned], walls)
     refuse_tangled(curved, samples)
     return curved
 
 
-def _spread(V: Any, shifts: np.ndarray, walls: Markers) -> np.ndarray:
+def spread(V: Any, shifts: np.ndarray, walls: Markers) -> np.ndarray:
     """The `shifts` of the `walls`, carried inwards by diffusion that is fastest across thin cells.
 
     Any other tagged or outer facet keeps its shape, but its nodes may slide along it.

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...elements.shapes import Shape
 from ..formats.model import CORNERS, SIDES, Block, Model, Refusal, distinct_rows, representatives
 from ..geometry import point_text
 from .session import new_model
@@ -23,8 +24,8 @@ SIMPLICES = "Line", "Triangle", "Tetrahedron"
 class Cells:
     """Cells and facets as the numbers of their corners, each listed once for each of its tags, or with −1.
 
-    `shapes` are the positions (cell, node, x) of the nodes of `barycentric` or `multilinear`. `facet_places` serve in
-    messages. A vertex on a periodic seam has one number, and several positions.
+    `shapes` are the positions (cell, node, x) of the nodes of `node_weights`. A vertex on a periodic seam has one
+    number, and several positions. `facet_places` serve in messages. A mesh that `is_copy` of another gets no warnings.
     """
 
     corners: np.ndarray
@@ -32,12 +33,17 @@ class Cells:
     shapes: np.ndarray
     facets: np.ndarray
     facet_tags: np.ndarray
-    facet_places: np.ndarray
+    facet_places: np.ndarray = field(default_factory=lambda: np.empty(0))
     names: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     zero_is_default: bool = False
     is_periodic: bool = False
-    is_slit: bool = False
+    is_copy: bool = False
+
+    def originals(self) -> np.ndarray:
+        """For each cell, the first place at which it is listed."""
+        first, numbers = distinct_rows(np.sort(self.corners))
+        return first[numbers]
 
 
 def multilinear(degree: int, dim: int) -> np.ndarray:
@@ -54,6 +60,10 @@ def barycentric(degree: int, dim: int) -> np.ndarray:
     """The same for a simplex's equally spaced nodes."""
     steps = [row for row in itertools.product(range(degree + 1), repeat=dim + 1) if sum(row) == degree]
     return np.array(steps) / degree
+
+
+def node_weights(shape: Shape, degree: int) -> np.ndarray:
+    return (barycentric if shape.is_simplex else multilinear)(degree, shape.dim)
 
 
 def _simplices(family: str, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

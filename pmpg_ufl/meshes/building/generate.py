@@ -15,6 +15,7 @@ from ..formats.model import Model, Refusal
 from ..geometry import point_text
 from .build import build_mesh
 from .extract import Cells, extract
+from .layers import Layers, add_layers, listed_layers
 from .session import new_model
 
 Size = float | Callable[..., float]
@@ -42,6 +43,7 @@ def generate_mesh(
     degree: int = 1,
     comm: MPI.Comm = fd.COMM_WORLD,
     quadrilateral: bool | None = None,
+    layers: Layers | Sequence[Layers] | None = None,
 ) -> fd.MeshGeometry:
     """Mesh a geometry with Gmsh.
 
@@ -57,6 +59,8 @@ def generate_mesh(
         The ranks that share the mesh.
     quadrilateral
         A plane gets quadrilaterals, or triangles if this is false. A solid gets tetrahedra.
+    layers
+        Layers of thin cells along walls, as `add_layers` makes them.
 
     Returns
     -------
@@ -71,9 +75,21 @@ def generate_mesh(
     --------
     >>> disc = pm.generate_mesh(lambda gmsh: gmsh.model.occ.addDisk(0, 0, 0, 1, 1), 0.1, 2, quadrilateral=False)
     """
-    degree = count("degree", degree)
     if size is not None and not callable(size):
         size = positive("size", size)
+    layers = listed_layers(layers)
+    return add_layers(drawn_mesh(geometry, size, count("degree", degree), comm, quadrilateral), layers)
+
+
+def drawn_mesh(
+    geometry: Callable[[Any], Any],
+    size: Size | None,
+    degree: int,
+    comm: MPI.Comm,
+    quadrilateral: bool | None,
+    unit: float = 1.0,
+) -> fd.MeshGeometry:
+    """The same, for a geometry and a size that are given in multiples of a `unit`."""
 
     def source() -> Cells:
         with new_model() as gmsh:
@@ -87,6 +103,7 @@ def generate_mesh(
             _mesh(gmsh, size, to_quads := dim == 2 and (quadrilateral is None or bool(quadrilateral)))
             gmsh.model.mesh.setOrder(degree)
             model = Model.from_gmsh(dump(gmsh))
+        model.points *= unit
         for block in model.blocks:
             block.tags[block.tags == ZERO_TAG] = 0
         model.names = {(dim, tag % ZERO_TAG): name for (dim, tag), name in model.names.items()}
@@ -111,6 +128,10 @@ def _mesh(gmsh: Any, size: Size | None, to_quads: bool) -> None:
     if size is not None:
         gmsh.model.mesh.setSizeCallback(size_at)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", not callable(size))
+    low, high = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
+    if abs(low).max() > 100 * (high - low).max():
+        # In map coordinates, round-off keeps Gmsh's integrals along curves from their usual precision.
+        gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
     # The second algorithm leaves no triangle, but cannot mesh every outline. The last try is split into quadrilaterals.
     quadrilaterals = [gmsh.model.mesh.getElementType("Quadrangle", 1)]
     gmsh.option.setNumber("Mesh.RecombineAll", to_quads and gmsh.option.getNumber("Mesh.RecombineAll"))
@@ -141,11 +162,12 @@ def polygon_mesh(
     degree: int | None = None,
     comm: MPI.Comm = fd.COMM_WORLD,
     quadrilateral: bool = True,
+    layers: Layers | Sequence[Layers] | None = None,
 ) -> fd.MeshGeometry:
     """A polygon whose side from `corners[i]` to the next corner is named `sides[i]`, with named round `holes`.
 
     Cells are curved, of degree 2, where there are holes, unless `degree` says otherwise. They are triangles if
-    `quadrilateral` is false.
+    `quadrilateral` is false. `layers` puts thin cells along walls, as `add_layers` does.
     """
     from matplotlib.path import Path
 
@@ -184,4 +206,5 @@ def polygon_mesh(
         for tag, (name, curves) in enumerate(groups.items(), start=1):
             gmsh.model.addPhysicalGroup(1, curves, tag, name)
 
-    return generate_mesh(geometry, size, (2 if circles else 1) if degree is None else degree, comm, quadrilateral)
+    degree = (2 if circles else 1) if degree is None else degree
+    return generate_mesh(geometry, size, degree, comm, quadrilateral, layers)

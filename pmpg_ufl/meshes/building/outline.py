@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...elements.cells import cell_nodes, is_continuous
+from ...elements.cells import cell_nodes
 from ...elements.reference import facet_nodes, lagrange, reference_nodes
 from ...support.errors import InputError
 from ...support.parallel import anywhere
@@ -28,12 +28,15 @@ class _Piece:
 
 
 class Outline:
-    """A `geometry` for `generate_mesh`. Its physical groups have the mesh's markers as their tags."""
+    """A `geometry` for `generate_mesh`. Its physical groups have the mesh's markers as their tags.
+
+    It is drawn in multiples of `unit`, because OpenCASCADE takes points that are 1e-7 apart for one.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         element = mesh.coordinates.ufl_element()
-        if mesh.geometric_dimension != 2 or mesh.extruded or not is_continuous(mesh.coordinates):
-            raise InputError("Only plane meshes that are not periodic can be remeshed.")
+        if mesh.geometric_dimension != 2:
+            raise InputError("Only plane meshes and tetrahedra can be remeshed.")
         V = fd.FunctionSpace(mesh, "CG", max(element.degree(), 2))
         known, outer, self._names = all_markers(mesh), nodes_on(V, (EVERYWHERE,)), boundary_names(mesh)
         flags = np.zeros((V.node_set.total_size, len(known)))
@@ -45,9 +48,10 @@ class Outline:
         line = reference_nodes(V)[facet_nodes(V)[2], 0]
         chains = sorted(boundary_chains(V, (EVERYWHERE,), flags[cell_nodes(V)]), key=lambda chain: -np.ptp(chain[:, 0]))
         points = np.concatenate([chain[:-1, :2] for chain in chains])
-        if point_tree(points).query_pairs(1e-10 * np.ptp(points)):
+        if point_tree(points).query_pairs(1e-10 * np.ptp(points, axis=0).max()):
             raise InputError("This mesh is slit, or touches itself, so it cannot be drawn again from its outline.")
-        self._loops = [_pieces(chain, line, known) for chain in chains]
+        self.unit = 1.0 if (extent := np.ptp(points, axis=0).max()) > 0.1 else 2.0 ** round(np.log2(extent))
+        self._loops = [_pieces(chain / np.r_[[self.unit] * 2, [1] * len(known)], line, known) for chain in chains]
         from matplotlib.path import Path
 
         if not all(Path(chains[0][:, :2]).contains_point(tuple(chain[0, :2])) for chain in chains[1:]):
@@ -91,7 +95,8 @@ def _pieces(chain: np.ndarray, line: np.ndarray, known: list[int]) -> list[_Piec
     degree = len(line) - 1
     edges = chain[np.arange(0, len(chain) - 1, degree)[:, None] + np.arange(degree + 1)]
     points = edges[..., 0] + 1j * edges[..., 1]
-    straight = abs(((points - points[:, :1]) / (points[:, -1:] - points[:, :1])).imag).max(axis=1) < 1e-8
+    points, round_off = points - points[:, :1], 1e-14 * abs(points).max() / abs(points[:, -1] - points[:, 0])
+    straight = abs((points / points[:, -1:]).imag).max(axis=1) < 1e-8 + round_off
     markers = [frozenset(itertools.compress(known, edge[1, 2:])) for edge in edges]
     entering, leaving = (points @ lagrange(line, np.array([0.0, 1.0]), 1)).T
     turns = abs(np.angle(entering / np.roll(leaving, 1)))
@@ -100,7 +105,7 @@ def _pieces(chain: np.ndarray, line: np.ndarray, known: list[int]) -> list[_Piec
         for e in range(len(edges))
         if markers[e] != markers[e - 1]
         or straight[e] != straight[e - 1]
-        or turns[e] > (1e-7 if straight[e] else SMOOTH_TURN)
+        or turns[e] > (1e-7 + 10 * round_off.max() if straight[e] else SMOOTH_TURN)
     ]
     # Gmsh needs two ends to a curve.
     if len(cuts) < 2:

@@ -13,9 +13,14 @@ def new_model() -> Iterator[Any]:
     ours = not gmsh.isInitialized()
     if ours:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
-    options = {"General.Terminal": 0, "Mesh.RecombineAll": 1, "Mesh.RecombinationAlgorithm": 1, "Mesh.Smoothing": 1}
+    options: dict[str, float] = {
+        "General.Terminal": 0,
+        "Mesh.RecombineAll": 1,
+        "Mesh.RecombinationAlgorithm": 1,
+        "Mesh.Smoothing": 1,
+    }
     options |= {"Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.SubdivisionAlgorithm": 0, "Mesh.MeshSizeFromPoints": 1}
-    options |= {"Mesh.MeshSizeFactor": 1}
+    options |= {"Mesh.MeshSizeFactor": 1, "Mesh.LcIntegrationPrecision": 1e-9}
     previous, theirs = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in options}
     views = set(gmsh.view.getTags())
     gmsh.model.add("pmpg_ufl")

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ...elements.shapes import reference_shape
 from ..formats.model import Refusal, distinct_rows, representatives
 from ..geometry import are_folded, are_tangled, outward_normals, point_text, point_tree, tangle_text
-from .extract import Cells, barycentric, multilinear
+from .extract import Cells, node_weights
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Shared:
     curved: tuple[np.ndarray, np.ndarray]
     unwrapped: tuple[np.ndarray, np.ndarray] | None
     resolution: float
-    notice: str
+    has_warned_of_untagged: bool
     notes: list[str]
     is_simplex: bool
 
@@ -44,7 +44,7 @@ class Topology:
         self.dim = dim = given.shapes.shape[2]
         self.shape = shape = reference_shape(is_simplex := given.corners.shape[1] == dim + 1, dim)
         degree = next(k for k in itertools.count(1) if len(shape.samples(k + 1)) == given.shapes.shape[1])
-        weights = (barycentric if is_simplex else multilinear)(degree, dim)
+        weights = node_weights(shape, degree)
         first, self.copy_of = distinct_rows(np.sort(given.corners))
         if given.is_periodic:
             self._check_seams(given.corners, given.shapes[:, weights.argmax(axis=0)])
@@ -72,15 +72,18 @@ class Topology:
             across = np.linalg.norm(self.vertices[cells] - corners, axis=-1) > 1e-3 * lengths[:, None]
             unwrapped = corner_keys(self.vertices[cells])[across], corners[across]
         names = {tag: name for tag, name in given.names.items() if tag in self.facet_tags}
-        notes = [*given.notes, "" if given.is_slit else self._unjoined(lengths.min())]
+        notes = [] if given.is_copy else [*given.notes, self._unjoined(lengths.min()), notice]
         degree, curved = degree if moved.any() else 1, (straight[moved], shapes[moved])
-        self.shared = Shared(dim, degree, names, curved, unwrapped, lengths.min(), notice, notes, is_simplex)
+        self.shared = Shared(
+            dim, degree, names, curved, unwrapped, lengths.min(), bool(notice and notes), notes, is_simplex
+        )
 
     def _check_shapes(self, shapes: np.ndarray, nodes: np.ndarray, degree: int, facets: np.ndarray) -> None:
         shape = self.shape
-        if not (bad := are_tangled(shapes, shape.gradients(nodes, degree, shape.samples(2 * degree)))).any():
+        if not (bad := are_tangled(shapes, shape.lagrange(nodes, degree, shape.samples(2 * degree))[1])).any():
             sums = np.zeros((facets.max() + 1, self.dim))
-            np.add.at(sums, facets, outward_normals(shape, shapes, shape.gradients(nodes, degree, shape.facet_middles)))
+            gradients = shape.lagrange(nodes, degree, shape.facet_middles)[1]
+            np.add.at(sums, facets, outward_normals(shape, shapes, gradients))
             bad = are_folded(sums, facets)
         if bad.any():
             raise Refusal(f"it {tangle_text(shapes[bad].mean(axis=1))}")
@@ -118,7 +121,7 @@ class Topology:
         Returns a description of any boundary that is left without a group, and the numbers of each cell's facets.
         """
         tags, names = given.facet_tags, given.names
-        sides = [cells[:, flags] for flags in self.shape.on_facets(self.shape.corners)]
+        sides = [cells[:, corners] for corners in self.shape.facet_corners]
         tagged = np.where(np.isin(given.facets, used), np.searchsorted(used, given.facets), -1)
         (facets := np.concatenate([*sides, tagged], dtype=cells.dtype)).sort()
         first, numbers = distinct_rows(facets)
