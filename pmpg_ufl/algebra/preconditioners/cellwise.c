@@ -15,14 +15,16 @@ INLINE void sweep(vec *to, const vec *from, int axis, int transposed) {
       }
 }
 
-/* `cell` holds the weight of the mass, those of the stiffness along each axis, and the least eigenvalue along each. */
+/* `cell` holds the weight of the mass, those of the stiffness along each axis, and the least eigenvalue along each.
+   On a simplex that is added to every eigenvalue. */
 static void cellwise(vec *restrict y, const vec *restrict x, const vec *restrict cell) {
   vec weight[SIZE], inverse[SIZE], work[2][SIZE];
   for (int i = 0; i < SIZE; i++) {
     vec diagonal = DIAGONALS[0][i] * cell[0], eigenvalue = cell[0];
     UNROLLED for (int axis = 0; axis < AXES; axis++) {
       diagonal += DIAGONALS[1 + axis][i] * cell[1 + axis];
-      eigenvalue += EIGENVALUES[axis][i] ? EIGENVALUES[axis][i] * cell[1 + axis] : cell[1 + AXES + axis];
+      eigenvalue += EIGENVALUES[axis][i] * cell[1 + axis];
+      if (AXES == 1 || !EIGENVALUES[axis][i]) eigenvalue += cell[1 + AXES + axis];
     }
     weight[i] = diagonal, inverse[i] = 1 / eigenvalue;
   }

@@ -54,7 +54,11 @@ class CellwiseInverse:
         (masses, stiffnesses), axes = zip(*factors, strict=True), len(factors)
         values, modes = map(np.array, zip(*map(scipy.linalg.eigh, stiffnesses, masses), strict=True))
         values[:, 0] = 0
-        self._degree = degree_of(V)
+        # Where viscosity rules, a cell's mean is held by its neighbours rather than by its own inertia. So are all the
+        # lower modes of a simplex.
+        self._least = 0.15 * np.median(values) if is_simplex else degree_of(V) ** 2 / 2
+        #: From this ratio of A's diagonal to the inertia's, the result is too rough to stand alone.
+        self.rough_from = 4 if is_simplex else np.inf
         diagonals = [list(map(np.diag, matrices)) for matrices in (stiffnesses, masses)]
         self._diagonals = np.array([_along(axis, *diagonals) for axis in range(-1, axes)])
         eigenvalues = np.array([_along(axis, values, np.ones_like(values)) for axis in range(axes)])
@@ -76,8 +80,7 @@ class CellwiseInverse:
         """Take each cell's σ |K|, its ν |K| / h² along each axis, and A's diagonal and its rows' divisors."""
         if len(self._diagonals) == 2:
             stiffnesses = stiffnesses.mean(axis=1, keepdims=True)
-        # Where viscosity rules, a cell's mean is held by its neighbours rather than by its own inertia.
-        least = np.maximum(self._degree**2 / 2 * stiffnesses - 0.2 * masses[:, None], 0)
+        least = np.maximum(self._least * stiffnesses - 0.2 * masses[:, None], 0)
         self._cells[:] = np.column_stack([masses, stiffnesses, least])
         model, whole = self._cells[:, : len(self._diagonals)] @ self._diagonals, storage(self._y.dat)
         whole[:] = np.bincount(self._nodes.ravel(), model.ravel(), len(whole))[:, None]

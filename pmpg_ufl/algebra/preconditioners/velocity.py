@@ -2,6 +2,7 @@
 
 import weakref
 from functools import partial
+from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -41,6 +42,8 @@ class Diffusion(Preconditioner):
             self._set_up_cellwise(kkt)
             if ratio >= 20:
                 self._add_coarse_solve(pc, kkt)
+            if ratio >= self._cellwise(kkt.flow, kkt.lumped).rough_from:
+                self._iterate(kkt.A)
         else:
             # The coarse spaces outlast a small change of A.
             self._coarsened(self.reference(kkt.comm, kkt.diagonal, 0.1))
@@ -110,6 +113,17 @@ class Diffusion(Preconditioner):
             x.aypx(weight, fine)
 
         self._solve = solve
+
+    def _iterate(self, A: PETSc.Mat) -> None:
+        """The fieldsplit magnifies the error of this solve, so a rough one is improved by a few Krylov iterations."""
+        ksp = PETSc.KSP().create(A.comm)
+        ksp.setType("fgmres")
+        ksp.setOperators(A)
+        ksp.setGMRESRestart(12)
+        ksp.setTolerances(rtol=0.2, max_it=12)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(SimpleNamespace(apply=lambda _, b, x, solve=self._solve: solve(b, x)))
+        self._solve = ksp.solve
 
     @derived
     def _hats(self, flow: Formulation) -> PETSc.Mat:
