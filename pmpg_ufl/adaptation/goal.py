@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..elements.spaces import broken_space, velocity_space
+from ..elements.spaces import broken_space, next_degree
 from ..forms.constraints import GaussPoints
 from ..forms.fluids import Fluid
 from ..forms.formulation import Formulation
@@ -40,7 +40,7 @@ class ForceError:
 def _enriched(result: Result) -> FlowProblem:
     """The same flow and velocity, one degree higher."""
     flow = result.flow
-    V = velocity_space(flow.mesh, flow.degree + 1)
+    V = next_degree(flow.space)
     u, bcs = fd.Function(V).interpolate(flow.u), list[Any](flow.conditions.slip_walls)
     for data, given in zip(flow.conditions.data, result.boundary_data, strict=True):
         component, value = data.space.component, given.expression

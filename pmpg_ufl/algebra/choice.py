@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+from ..elements.traits import BOX, Traits
 from ..support.errors import LinearFailure
 from .statistics import Statistics
 
@@ -17,11 +18,14 @@ T = TypeVar("T")
 class Choice:
     """`preset` is the default. Time steps that start with "fieldsplit" may go over to "direct" once that pays."""
 
-    def __init__(self, unknowns: int, dim: int, symmetric: bool, ranks: int, available: float, degree: int = 2) -> None:
+    def __init__(
+        self, unknowns: int, dim: int, symmetric: bool, ranks: int, available: float, nodes: int = 0, kind: Traits = BOX
+    ) -> None:
+        """`nodes` are those of one cell."""
         # Nested dissection fills in this many entries on a square or a cube. Two copies of 8 bytes are held for a time.
-        entries = 6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3)
+        entries = kind.fill * (6 * unknowns * math.log2(unknowns) if dim == 2 else 20 * unknowns ** (4 / 3))
         # Above Q2 the matrices themselves count, of which there are several.
-        entries += 3 * unknowns * dim * ((degree + 1) ** dim - 3**dim)
+        entries += 3 * unknowns * dim * max(nodes - 3**dim, 0)
         self._room = available / 2 / (16 * entries)
         self._fits, self.is_factor_cheap = self.fits(symmetric), dim == 2
         self.preset = "direct" if self._fits and (not symmetric or entries < 5e6) else "fieldsplit"
@@ -29,7 +33,7 @@ class Choice:
         # A distributed factor is slower to apply than a serial one.
         self._solve = (0.8 * entries + 20 * unknowns) * (1 if ranks == 1 else 2)
         self._iteration = (60 if dim == 2 else 100) * unknowns / ranks + 3e5
-        self._tight = 18 if dim == 2 else 30
+        self._tight = kind.effort * (18 if dim == 2 else 30)
         self._savings = 0.0
 
     def fits(self, symmetric: bool) -> bool:

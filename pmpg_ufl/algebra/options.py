@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..elements.traits import traits
 from ..forms.formulation import Formulation
 from ..support.derived import derived, latest
 from ..support.errors import InputError
@@ -37,7 +38,8 @@ class Options:
         self.symmetric = symmetric
         #: Whether the user has taken hold of the KSP on this rank, and may have adjusted it.
         self.is_ksp_held = False
-        self.choice = Choice(flow.space.dim(), flow.dim, symmetric, flow.comm.size, memory(flow.comm), flow.degree)
+        V, room = flow.space, memory(flow.comm)
+        self.choice = Choice(V.dim(), flow.dim, symmetric, flow.comm.size, room, V.cell_node_map().arity, traits(V))
         thin = thin_cells(flow.mesh) is not None
         self._setting = presets.Setting(symmetric, True, flow.comm.size, flow.space.dim(), thin, steady)
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix

@@ -33,6 +33,8 @@ class Shape:
     axes: np.ndarray
     #: The least degree of Lagrange elements that have a node in the middle of each facet.
     facet_degree = 2
+    #: The ratio up to which the widths of a well-shaped cell differ, over that of a box.
+    irregularity = 1
 
     def __init__(self, dim: int) -> None:
         self.dim, self.centre = dim, self.corners.mean(axis=0, keepdims=True)
@@ -95,6 +97,7 @@ class Simplex(Shape):
     """Each facet lies opposite the corner of its number."""
 
     is_simplex = True
+    irregularity = 2
 
     def __init__(self, dim: int) -> None:
         self.plural, self.facet_degree = "triangles" if dim == 2 else "tetrahedra", dim

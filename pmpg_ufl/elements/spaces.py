@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake as fd
+import ufl
 
 from ..support.errors import InputError, count
 from .cells import cell_name, degree_of, family_of, has_bubbles, is_nodal, is_split
@@ -48,6 +49,13 @@ def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
     return fd.VectorFunctionSpace(mesh, "CG", degree, variant="alfeld")
 
 
+def next_degree(V: Any) -> Any:
+    """A stable space of the next degree, which holds `V` unless that has bubbles and degree 3 or more."""
+    if has_bubbles(V) and degree_of(V) == 2:
+        return fd.VectorFunctionSpace(V.mesh(), "KMV", 3)
+    return velocity_space(V.mesh(), degree_of(V) + 1)
+
+
 def check_cells(mesh: Any) -> None:
     """Refuse a mesh that no flow can be solved on."""
     if not isinstance(mesh, fd.MeshGeometry):
@@ -71,6 +79,13 @@ def _space(mesh: fd.MeshGeometry, shape: tuple[int, ...], *element: Any, **varia
 def broken_space(mesh: fd.MeshGeometry, degree: int = 0, shape: tuple[int, ...] = (), **variant: Any) -> Any:
     """Discontinuous Lagrange elements."""
     return _space(mesh, shape, "DG" if shape_of(mesh).is_simplex else "DQ", degree, **variant)
+
+
+def orthogonal_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Discontinuous elements, and a weight with which their mass matrix is diagonal."""
+    if not shape_of(mesh).is_simplex:
+        return broken_space(mesh, degree, shape), 1
+    return broken_space(mesh, degree, shape, variant="integral"), 1 / abs(ufl.JacobianDeterminant(mesh))
 
 
 def on_pieces_of(V: Any, degree: int) -> Any:
@@ -102,16 +117,3 @@ def as_nodal(field: fd.Function, always: bool = False) -> fd.Function:
     variant = {"variant": "alfeld"} if is_split(V) else {}
     nodal = _space(V.mesh(), field.ufl_shape, family_of(field), degree_of(field), **variant)
     return fd.Function(nodal).interpolate(field)
-
-
-def crowding(V: Any) -> float:
-    """How many times as fast the fastest wave of convection is as on a box of the same degree and widths.
-
-    These bound the spectra on periodic grids, up to degree 5 on triangles and 3 on tetrahedra.
-    """
-    if not (shape := shape_of(V.mesh())).is_simplex:
-        return 1.0
-    in_plane, in_space = (1.65, 2.3) if has_bubbles(V) else (1.25, 1.4)
-    if is_split(V):
-        in_plane, in_space = 2.5 if degree_of(V) == 2 else 2.9, 3.4
-    return in_plane if shape.dim == 2 else in_space

@@ -10,9 +10,10 @@ from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 
-from ..elements.cells import degree_of, full_degree, has_bubbles, is_split
+from ..elements.cells import degree_of, full_degree
 from ..elements.shapes import gauss_rule, shape_of
 from ..elements.spaces import on_pieces_of
+from ..elements.traits import traits
 from ..support.errors import InputError
 
 
@@ -47,7 +48,7 @@ class GaussPoints(Constraint):
     """
 
     def simplified(self, V: Any) -> Constraint:
-        if shape_of(V.mesh()).is_simplex and not (has_bubbles(V) or (is_split(V) and degree_of(V) >= V.value_size)):
+        if (least := traits(V).stable_from) is None or degree_of(V) < least:
             raise InputError(
                 f"On {shape_of(V.mesh()).plural}, point rows are not stable with this space of degree {degree_of(V)}. "
                 "Use Function(pm.velocity_space(mesh)), or keep the space and pass constraint=pm.TaylorHood()."

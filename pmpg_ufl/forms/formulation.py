@@ -15,9 +15,9 @@ from ufl.algorithms import expand_derivatives
 from ..boundaries.motion import Motion
 from ..boundaries.nodal import NodalConditions
 from ..boundaries.windkessel import Law, Outlets
-from ..elements.cells import cell_count, cell_nodes, degree_of, has_bubbles, scalar_space
-from ..elements.shapes import shape_of
+from ..elements.cells import cell_count, cell_nodes, degree_of, scalar_space
 from ..elements.spaces import broken_space
+from ..elements.traits import traits
 from ..meshes.geometry import cell_volumes, diameter
 from ..meshes.markers import on_facets
 from ..support.derived import Inputs, Snapshot, derived
@@ -251,7 +251,7 @@ class Formulation:
     def node_masses(self, dx: ufl.Measure) -> np.ndarray:
         """The lumped mass of each owned node, once for each component."""
         shapes = fd.TestFunction(S := scalar_space(self.space))
-        if shape_of(self.mesh).is_simplex and not has_bubbles(S):
+        if not traits(S).can_lump:
             # The row sums are not all positive there, so the diagonal is scaled to the whole mass.
             masses = fd.assemble(shapes * fd.TrialFunction(S) * dx, diagonal=True).dat.data_ro
             masses = masses * np.divide(*total(self.comm, np.array([cell_volumes(self.mesh).sum(), masses.sum()])))

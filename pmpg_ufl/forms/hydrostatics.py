@@ -63,7 +63,7 @@ class Hydrostatics:
         self._space, self._mesh, self._motion = (V := conditions.space), (mesh := V.mesh()), motion
         dim, x = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
         gravity, self.force = split_uniform(ufl.zero(dim) if body_force is None else body_force)
-        summands = [] if shape_of(mesh).is_simplex else candidates(self.force, u)
+        summands = candidates(self.force, u)
         if (periodic := periodic_directions(mesh)).any():
             # Along a periodic direction a uniform force has no potential: it drives the flow.
             driving = fd.dot(fd.Constant(periodic), gravity)

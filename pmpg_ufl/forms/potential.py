@@ -14,7 +14,9 @@ from firedrake.petsc import PETSc
 from ufl.algorithms.analysis import extract_base_form_operators, extract_coefficients, extract_type
 
 from ..elements.cells import cell_nodes, degree_of, global_numbers
-from ..elements.reference import node_grid, reference_nodes, shape_functions
+from ..elements.reference import nodes_at, reference_nodes, shape_functions
+from ..elements.shapes import shape_of
+from ..elements.spaces import broken_space, orthogonal_space
 from ..meshes.geometry import centre_jacobians, diameter, node_positions
 from ..meshes.parts import Means, Parts, first_of_each
 from ..support.cholesky import DefiniteSolver
@@ -62,15 +64,15 @@ class _Integration:
     def __init__(self, W: Any, samples: Any) -> None:
         self._samples, dim = cell_nodes(samples), samples.value_size
         slopes = shape_functions(W, reference_nodes(samples))[1].reshape(W.finat_element.space_dimension(), -1)
-        self._fit, linear = np.linalg.pinv(slopes, rcond=1e-10), fd.FunctionSpace(W.mesh(), "Q", 1)
-        self._corners = node_grid(W)[np.ix_(*[[0, -1]] * dim)].ravel()[np.argsort(node_grid(linear).ravel())]
+        self._fit, linear = np.linalg.pinv(slopes, rcond=1e-10), fd.FunctionSpace(W.mesh(), "CG", 1)
+        self._corners = nodes_at(W, reference_nodes(linear))
         nodes, vertices = _embedding(W), _embedding(linear)
         self._spread, self._collect = Product(nodes), Product(nodes, transpose=True)
         self._to_corners, self._to_vertices = Product(vertices), Product(vertices, transpose=True)
         self._shares = 1 / self._collect(np.ones(nodes.local_size[0]))
 
-        self._centred = np.eye(2**dim) - 0.5**dim
-        slots = np.arange(size := vertices.local_size[0]).reshape(-1, 2**dim)
+        self._centred = np.eye(count := len(self._corners)) - 1 / count
+        slots = np.arange(size := vertices.local_size[0]).reshape(-1, count)
         matrix = local_matrix(W.comm, scatter_blocks(self._centred, slots, slots, (size, size))).ptap(vertices)
         pins = first_of_each(W.comm, Parts(W.mesh()).indicators(linear))
         matrix.setDiagonal(vector(W.comm, pins), PETSc.InsertMode.ADD_VALUES)
@@ -105,17 +107,17 @@ class Potential:
         self._mesh, self._comm, self._degree, self._origin = (mesh := V.mesh()), V.comm, degree_of(V), origin
         # From degree 2k on, a centrifugal force and a linear stratification are exact on curved cells.
         degree = max(2 * self._degree, 6)
-        self.field, self._chosen = fd.Function(fd.FunctionSpace(mesh, "Q", degree)), fd.Constant([0] * len(summands))
+        self.field, self._chosen = fd.Function(fd.FunctionSpace(mesh, "CG", degree)), fd.Constant([0] * len(summands))
         gradient = sum(self._chosen[i] * part for i, part in enumerate(summands))
         #: The summands that count as gradients, along the cells' axes, and the space on which they are sampled.
-        self.expression, self.samples = fd.dot(gradient, ufl.Jacobian(mesh)), fd.VectorFunctionSpace(mesh, "DQ", degree)
+        self.expression, self.samples = fd.dot(gradient, ufl.Jacobian(mesh)), broken_space(mesh, degree, V.value_shape)
         # What φ misses is all but orthogonal to the velocities. The flow's own rule would not see that.
-        self.remainder = fd.Function(fd.VectorFunctionSpace(mesh, "DQ", self._degree))
-        test, dx = fd.TestFunction(self.remainder.function_space()), fd.dx(domain=mesh, degree=2 * degree + 1)
-        self._moments = fd.dot(gradient - fd.grad(self.field), test) * dx
+        space, self._weight = orthogonal_space(mesh, self._degree, V.value_shape)
+        self.remainder, dx = fd.Function(space), fd.dx(domain=mesh, degree=2 * degree + 1)
+        self._moments = self._weight * fd.dot(gradient - fd.grad(self.field), fd.TestFunction(space)) * dx
         self.force = self.remainder - gradient
 
-        self._coarse = fd.TensorFunctionSpace(mesh, "DQ", self._degree, shape=(len(summands), V.value_size))
+        self._coarse = broken_space(mesh, self._degree, (len(summands), V.value_size))
         self._sample_summands = _sampler(fd.as_tensor([list(part) for part in summands]), self._coarse)
         self._inputs = Inputs(self._comm, *summands, *[mesh.coordinates] * moving)
         self._shape = Inputs(self._comm, *[mesh.coordinates] * moving)
@@ -143,13 +145,14 @@ class Potential:
 
     @derived
     def _masses(self, shape: Snapshot) -> np.ndarray:
-        test = fd.TestFunction(self.remainder.function_space())
-        return fd.assemble(sum(test) * fd.dx(degree=2 * self._degree + 1)).dat.data_ro.copy()
+        space, dx = self.remainder.function_space(), fd.dx(degree=2 * self._degree + 1)
+        mass = self._weight * fd.dot(fd.TrialFunction(space), fd.TestFunction(space)) * dx
+        return fd.assemble(mass, diagonal=True).dat.data_ro.copy()
 
     @derived
     def _centres(self, shape: Snapshot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the cells' centres: the coarse shape functions and their slopes, the inverse Jacobians, the volumes."""
-        centre = np.full((1, self._mesh.geometric_dimension), 0.5)
+        centre = shape_of(self._mesh).centre
         (values, slopes), jacobians = shape_functions(self._coarse, centre), centre_jacobians(self._mesh)
         table = np.column_stack([values / diameter(self._mesh), slopes[:, 0]])
         return table, np.linalg.inv(jacobians), abs(np.linalg.det(jacobians))

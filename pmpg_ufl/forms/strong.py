@@ -10,6 +10,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..elements.spaces import broken_space
+from ..elements.traits import traits
 from ..support.fields import function_of
 from .formulation import Formulation, Instant
 
@@ -61,5 +62,5 @@ def error_indicator(flow: Formulation, pressure: Any, acceleration: Any = None) 
     speeds = cell_norms(flow, flow.u) / np.sqrt(volumes)
     residuals = cell_norms(flow, strong_residual(flow, acceleration) + fd.grad(pressure))
     # Viscosity sets that stiffness, except in cells whose Péclet number is far above one.
-    values = residuals / np.maximum(viscosity * waves**2, speeds * waves / 8)
+    values = traits(flow.space).error * residuals / np.maximum(viscosity * waves**2, speeds * waves / 8)
     return function_of(broken_space(flow.mesh), val=values, name="error_indicator")

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +10,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..boundaries.nodal import NodalConditions
-from ..elements.cells import cell_count
+from ..elements.cells import cell_count, has_bubbles, is_split
 from ..elements.shapes import shape_of
 from ..forms.constraints import Constraint, GaussPoints, TaylorHood
 from ..meshes.parts import Means, Parts
@@ -20,10 +19,11 @@ from ..support.fields import function_of
 from ..support.internals import kept_assembly
 from ..support.parallel import largest, total
 from ..support.sparse import local_matrix
-from .moments import Moments
+from .moments import Moments, SimplexMoments
 from .operators import PointRows, RowOperator, row_operators
 from .recovery import Recovery
-from .release import ReleasedCells, ReleaseSearch
+from .release import DEPENDENT, ReleasedCells, ReleaseSearch
+from .singular import singular_corners
 
 
 class Divergence:
@@ -50,21 +50,30 @@ class Divergence:
         #: The parts in which a uniform pressure has no effect, because they are closed.
         self.closed = np.flatnonzero(pushes == 0)
         self.floating = self.parts.indicators(self.space, self.closed)
-        self.moments = Moments(self.space) if isinstance(constraint, GaussPoints) else None
-        # The spaces on simplices have no dependent rows, whatever the data.
-        is_safe = self.moments is None or shape_of(V.mesh()).is_simplex
-        self._search = None if is_safe else ReleaseSearch(conditions, cast(Moments, self.moments))
-        self._none = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
+        self.moments: Moments | None = None
+        self._search: ReleaseSearch | None = None
+        #: What is released if there is no search, whatever the data.
+        self._fixed = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
+        if isinstance(constraint, GaussPoints) and not shape_of(V.mesh()).is_simplex:
+            self.moments = Moments(self.space)
+            self._search = ReleaseSearch(conditions, self.moments)
+        elif isinstance(constraint, GaussPoints):
+            self.moments = SimplexMoments(self.space)
+            if not (is_split(V) or has_bubbles(V)):
+                cells = (corners := singular_corners(conditions)).any(axis=1)
+                self._fixed = ReleasedCells(
+                    conditions, np.where(cells, DEPENDENT, 0), self.moments.projections(corners[cells])
+                )
 
     def rows(self, values: np.ndarray, earlier: ReleasedCells | None = None) -> "Rows":
         """The rows on the present mesh, for these boundary values and after a run's `earlier` releases."""
         operator, weights = self._unreleased(self.conditions.shape)
-        return self._rows(operator, weights, self._search(operator, values, earlier) if self._search else self._none)
+        return self._rows(operator, weights, self._search(operator, values, earlier) if self._search else self._fixed)
 
     def stored_rows(self, reasons: np.ndarray) -> "Rows":
         """The rows with a checkpoint's releases, and any more that these conditions need."""
         operator, weights = self._unreleased(self.conditions.shape)
-        return self._rows(operator, weights, self._search.completed(operator, reasons) if self._search else self._none)
+        return self._rows(operator, weights, self._search.completed(operator, reasons) if self._search else self._fixed)
 
     @cached_property
     def recovery(self) -> Recovery:

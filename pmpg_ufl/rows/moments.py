@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.polynomial import legendre
 
 from ..elements.cells import cell_nodes, degree_of
-from ..elements.reference import reference_nodes
+from ..elements.reference import highest_modes, reference_nodes, shape_functions
 from ..elements.shapes import shape_of
 from ..support.sparse import scatter_blocks
 
@@ -17,15 +17,14 @@ class Moments:
     """Tensor products of L_0 … L_(k−2) and L′_k, with L the Legendre polynomials; for Q2, of 1 and ξ.
 
     L′_k is orthogonal to every velocity that vanishes at both ends of the cell. So the `mixed` modes, which have it
-    along two axes or more, see only the cell's edges, and can cancel between cells. A simplex has none
-    of those, and its rows stay as they are.
+    along two axes or more, see only the cell's edges, and can cancel between cells.
     """
 
     def __init__(self, space: Any) -> None:
         self.cells, self._size = cell_nodes(space), space.node_set.size
-        if shape_of(space.mesh()).is_simplex:
-            self.modes, self.mixed = np.eye(self.cells.shape[1]), np.zeros(self.cells.shape[1], bool)
-            return
+        self._set_modes(space)
+
+    def _set_modes(self, space: Any) -> None:
         points = 2 * reference_nodes(space) - 1
         degree, dim = degree_of(space) + 1, points.shape[1]
         line = legendre.legvander(points, degree - 1)
@@ -61,3 +60,20 @@ class Moments:
     def in_cells(self, block: np.ndarray, chosen: np.ndarray) -> scipy.sparse.csr_array:
         """A matrix on the owned rows, with `block`, or one block each, in the `chosen` cells."""
         return scatter_blocks(block, self.cells[chosen], self.cells[chosen], (self._size,) * 2)
+
+
+class SimplexMoments(Moments):
+    """A simplex has no mixed modes, and its rows stay as they are. Its corners take the place of a box's axes."""
+
+    def _set_modes(self, space: Any) -> None:
+        self._space, self.modes, self.mixed = space, np.eye(self.cells.shape[1]), np.zeros(self.cells.shape[1], bool)
+
+    def _projections(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each corner frees the polynomial that peaks there, of those that are orthogonal to all lower degrees."""
+        space, shape = self._space, shape_of(self._space.mesh())
+        points, weights = shape.rule(degree_of(space) + 1)
+        values, highest = shape_functions(space, points)[0], highest_modes(space)[1]
+        polynomials = np.linalg.solve(values * weights @ values.T / weights.sum(), highest.T)
+        peaks = polynomials.T @ shape_functions(space, shape.corners[axes])[0]
+        dual = highest.T @ peaks
+        return dual @ np.linalg.solve(peaks.T @ peaks, (polynomials @ peaks).T), dual @ np.linalg.pinv(dual)

@@ -13,7 +13,8 @@ from mpi4py import MPI
 from ..elements.cells import cell_nodes
 from ..elements.reference import reference_nodes
 from ..elements.shapes import shape_of
-from ..elements.spaces import crowding, on_nodes_of
+from ..elements.spaces import on_nodes_of
+from ..elements.traits import traits
 from ..forms.formulation import Formulation
 from ..meshes.geometry import cell_map, inverted, shortest_edge
 from ..support.derived import derived
@@ -64,7 +65,7 @@ class CrossingRate:
 
     @derived
     def _shortest_edge(self, shape: np.ndarray | None) -> float:
-        return shortest_edge(self._flow.mesh) / crowding(self._flow.space)
+        return shortest_edge(self._flow.mesh) / traits(self._flow.space).crowding
 
     @derived
     def _to_reference(self, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +83,7 @@ class CrossingRate:
             column[:] = np.bincount(nodes.ravel(), values, len(column))
         add_up_halos(sums)
         self._halos.dat.data_wo[:] = 1 - flow.conditions.free
-        weights = np.where(self._halos.dat.data_ro_with_halos.any(axis=1), self._inlet_weight, 1) * crowding(V)
+        weights = np.where(self._halos.dat.data_ro_with_halos.any(axis=1), self._inlet_weight, 1) * traits(V).crowding
         inverses *= (abs(volumes) * (weights / np.divide(*sums.dat.data_ro_with_halos.T))[nodes])[..., None, None]
         return np.ascontiguousarray(nodes, np.intc), inverses
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from ..algebra.statistics import Statistics
-from ..elements.shapes import shape_of
+from ..elements.traits import traits
 from ..forms import terms
 from ..forms.formulation import Formulation
 from ..support.errors import InputError
@@ -63,8 +63,8 @@ def refusal(flow: Formulation, order: int) -> str:
         return "substep=True needs order 2 or 3."
     if flow.motion is not None:
         return "substep=True needs a mesh that does not move."
-    if shape_of(flow.mesh).is_simplex:
-        return "Substeps lump the mass at the nodes of quadrilaterals or hexahedra. On simplices use implicit=True."
+    if not traits(flow.space).can_lump:
+        return "Substeps lump the mass, which on simplices only the 'KMV' elements allow. Use those, or implicit=True."
     if not flow.advective:
         return "Substeps advect the velocity by itself, so they need the default problem.convection."
     if flow.degree > 2 and flow.space.ufl_element().variant() == "equispaced":

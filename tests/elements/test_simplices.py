@@ -72,12 +72,42 @@ def test_ethier_steinman_converges_at_the_full_order(degree, sizes):
     assert flows.slope([2, 1], errors) > degree + 0.85 and (degree == 2 or divergences.max() < 1e-8)
 
 
-def test_a_gradient_force_leaves_the_fluid_at_rest():
-    V = space(triangles(6))
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=SLOW)])
+@pytest.mark.parametrize("plain", [False, pytest.param(True, marks=SLOW)])
+def test_a_gradient_force_leaves_the_fluid_at_rest_in_curved_cells(dim, plain):
+    def ball(gmsh):
+        gmsh.model.occ.addSphere(0, 0, 0, 1) if dim == 3 else gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(dim - 1, [1], 1)
+
+    V = space(pm.generate_mesh(ball, 0.5, 2, quadrilateral=False), plain=plain)
+    x = fd.SpatialCoordinate(V.mesh())
+    force, constraint = fd.grad(1e3 * (x[0] ** 2 * x[1] + x[1] ** 2)), pm.TaylorHood() if plain else None
+    solver = flows.steady(pm.FlowProblem(fd.Function(V), 0.01, fd.DirichletBC(V, 0, 1), force, constraint=constraint))
+    assert abs(solver.problem.u.dat.data_ro).max() < 1e-7
+    assert solver.force(1)[1] == pytest.approx(fd.assemble(force[1] * fd.dx(degree=8)))
+
+
+def quartic_errors(n, diagonal, preset=None):
+    V = space(fd.UnitSquareMesh(n, n, diagonal=diagonal), 4, plain=True)
     x, y = fd.SpatialCoordinate(V.mesh())
-    force = fd.grad(1e3 * (x**3 * y + y**4))
-    flows.steady(problem := pm.FlowProblem(fd.Function(V), 0.01, fd.DirichletBC(V, 0, "on_boundary"), force))
-    assert abs(problem.u.dat.data_ro).max() < 1e-7
+    exact, p = fd.as_vector([(psi := fd.sin(2 * x + 1) * fd.exp(y)).dx(1), -psi.dx(0)]), fd.cos(x + 2 * y)
+    force = fd.dot(fd.grad(exact), exact) - fd.div(fd.grad(exact)) + fd.grad(p)
+    solver = flows.steady(pm.FlowProblem(fd.Function(V), 1.0, fd.DirichletBC(V, exact, "on_boundary"), force), preset)
+    assert len(solver.released) == (n * n if diagonal == "crossed" else 2)
+    return flows.error(solver.problem.u, exact), flows.error(solver.pressure(smooth=False), p, True)
+
+
+@pytest.mark.parametrize("diagonal", ["left", pytest.param("crossed", marks=SLOW)])
+def test_plain_quartics_take_point_rows_despite_singular_vertices(diagonal):
+    velocity, pressure = np.transpose([quartic_errors(n, diagonal) for n in (4, 8)])
+    assert flows.slope([2, 1], velocity) > 4.85 and flows.slope([2, 1], pressure) > 2.85
+
+
+@SLOW
+def test_plain_quartics_with_the_fieldsplit_on_two_ranks():
+    code = "from elements.test_simplices import *\nresult = quartic_errors(4, 'crossed', 'fieldsplit')"
+    assert flows.in_new_process(code, 2) == pytest.approx(quartic_errors(4, "crossed"), rel=1e-2)
 
 
 def channel(dim=2, plain=False, **options):
@@ -135,6 +165,26 @@ def test_the_fieldsplit_agrees_with_the_factor_and_needs_no_more_iterations_on_a
     (coarse, force), (fine, _) = (iterations(n, dim) for n in sizes)
     direct = flows.advanced(pm.TimeStepper(cavity(sizes[0], dim, 1e-3), 0.02 / sizes[0], 1, "direct"), 3)
     assert fine < 1.5 * coarse and force == pytest.approx(direct.force(3), rel=1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 12), pytest.param(3, 4, marks=SLOW)])
+@pytest.mark.parametrize("dt", [1e-3, 1.0])
+def test_the_fieldsplit_converges_where_viscosity_rules(dim, n, dt):
+    ours, direct = (
+        flows.advanced(pm.TimeStepper(cavity(n, dim, 1), dt, 1, way), 1) for way in ("fieldsplit", "direct")
+    )
+    assert ours.statistics.linear_iterations < 100 and ours.force(3) == pytest.approx(direct.force(3), abs=1e-5)
+
+
+@SLOW
+@pytest.mark.parametrize("dim", [2, 3])
+def test_substeps_carry_a_wave_on_elements_with_bubbles(dim):
+    mesh = fd.PeriodicUnitSquareMesh(10, 10) if dim == 2 else fd.PeriodicBoxMesh(10, 3, 3, 1, 0.3, 0.3)
+    x, t = fd.SpatialCoordinate(mesh)[0], fd.Constant(0.0)
+    exact = fd.as_vector([1, 0.2 * fd.sin(2 * np.pi * (x - t)) * fd.exp(-4e-4 * np.pi**2 * t), 0][:dim])
+    u = fd.Function(fd.VectorFunctionSpace(mesh, "KMV", 2)).interpolate(exact)
+    pm.TimeStepper(pm.FlowProblem(u, 1e-4, t=t), substep=True).run(3)
+    assert l2_norm(u - exact, u) < 0.01 * l2_norm(exact[1], u)
 
 
 @SLOW

@@ -54,11 +54,13 @@ class CellwiseInverse:
         (masses, stiffnesses), axes = zip(*factors, strict=True), len(factors)
         values, modes = map(np.array, zip(*map(scipy.linalg.eigh, stiffnesses, masses), strict=True))
         values[:, 0] = 0
-        # Where viscosity rules, a cell's mean is held by its neighbours rather than by its own inertia. So are all the
-        # lower modes of a simplex.
-        self._least = 0.15 * np.median(values) if is_simplex else degree_of(V) ** 2 / 2
+        # Where viscosity rules, a cell's mean is held by its neighbours rather than by its own inertia.
+        self._least, self._damping = degree_of(V) ** 2 / 2, 1.0
         #: From this ratio of A's diagonal to the inertia's, the result is too rough to stand alone.
-        self.rough_from = 4 if is_simplex else np.inf
+        self.rough_from = np.inf
+        if is_simplex:
+            # So are all the lower modes of a simplex, and even its mass is inverted with an overshoot.
+            self._least, self._damping, self.rough_from = 0.15 * np.median(values), 0.75, 4
         diagonals = [list(map(np.diag, matrices)) for matrices in (stiffnesses, masses)]
         self._diagonals = np.array([_along(axis, *diagonals) for axis in range(-1, axes)])
         eigenvalues = np.array([_along(axis, values, np.ones_like(values)) for axis in range(axes)])
@@ -86,7 +88,7 @@ class CellwiseInverse:
         whole[:] = np.bincount(self._nodes.ravel(), model.ravel(), len(whole))[:, None]
         add_up_halos(self._y)
         self._scale = 1 / np.sqrt(self._output * abs(diagonal))
-        self._input_scale = self._scale * sizes
+        self._input_scale = self._damping * self._scale * sizes
 
     def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
         np.multiply(b, self._input_scale, self._input)

@@ -24,10 +24,7 @@ Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 def thin_cells(mesh: fd.MeshGeometry) -> np.ndarray | None:
     """Flags for the owned cells, or None if the few that are stretched cannot make up a layer."""
-    ratios, comm = aspect_ratios(mesh).max(axis=1), mesh.comm
-    if shape_of(mesh).is_simplex:
-        # The heights of well-shaped simplices differ by that much.
-        ratios = ratios / 2
+    ratios, comm = aspect_ratios(mesh).max(axis=1) / shape_of(mesh).irregularity, mesh.comm
     stretched, count = total(comm, np.array([(ratios > 2.2).sum(), len(ratios)]))
     is_layer = stretched > count ** (1 - 1 / mesh.geometric_dimension) / 2 or largest(comm, ratios) > 8
     return ratios > 1.5 if is_layer else None

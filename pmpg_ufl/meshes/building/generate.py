@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,6 +103,8 @@ def drawn_mesh(
                 raise Refusal("a solid gets tetrahedra. Leave quadrilateral out, or extrude a plane mesh.")
             _mesh(gmsh, size, to_quads := dim == 2 and (quadrilateral is None or bool(quadrilateral)))
             gmsh.model.mesh.setOrder(degree)
+            if degree > 1 and not to_quads:
+                _untangle(gmsh, dim)
             model = Model.from_gmsh(dump(gmsh))
         model.points *= unit
         for block in model.blocks:
@@ -152,6 +155,15 @@ def _mesh(gmsh: Any, size: Size | None, to_quads: bool) -> None:
             break
     if coarsening > 1 and list(gmsh.model.mesh.getElementTypes(2)) == quadrilaterals:
         gmsh.model.mesh.refine()
+
+
+def _untangle(gmsh: Any, dim: int) -> None:
+    """Coarse simplices on a curved wall may turn inside out, unless their inner edges bend too."""
+    cells = np.concatenate([np.empty(0, np.uint64), *gmsh.model.mesh.getElements(dim)[1]])
+    if gmsh.model.mesh.getElementQualities(cells, "minSJ").min(initial=1) < 0.02:
+        # Whatever stays tangled is refused later, with its place.
+        with suppress(Exception):
+            gmsh.model.mesh.optimize("HighOrder")
 
 
 def polygon_mesh(
