@@ -10,7 +10,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..boundaries.nodal import NodalConditions
-from ..elements.cells import cell_count, has_bubbles, is_split
+from ..elements.cells import cell_count
 from ..elements.shapes import shape_of
 from ..forms.constraints import Constraint, GaussPoints, TaylorHood
 from ..meshes.parts import Means, Parts
@@ -22,8 +22,8 @@ from ..support.sparse import local_matrix
 from .moments import Moments, SimplexMoments
 from .operators import PointRows, RowOperator, row_operators
 from .recovery import Recovery
-from .release import DEPENDENT, ReleasedCells, ReleaseSearch
-from .singular import singular_corners
+from .release import BoxSearch, ReleasedCells, Search
+from .simplices import SimplexSearch
 
 
 class Divergence:
@@ -51,29 +51,22 @@ class Divergence:
         self.closed = np.flatnonzero(pushes == 0)
         self.floating = self.parts.indicators(self.space, self.closed)
         self.moments: Moments | None = None
-        self._search: ReleaseSearch | None = None
-        #: What is released if there is no search, whatever the data.
-        self._fixed = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
-        if isinstance(constraint, GaussPoints) and not shape_of(V.mesh()).is_simplex:
-            self.moments = Moments(self.space)
-            self._search = ReleaseSearch(conditions, self.moments)
-        elif isinstance(constraint, GaussPoints):
-            self.moments = SimplexMoments(self.space)
-            if not (is_split(V) or has_bubbles(V)):
-                cells = (corners := singular_corners(conditions)).any(axis=1)
-                self._fixed = ReleasedCells(
-                    conditions, np.where(cells, DEPENDENT, 0), self.moments.projections(corners[cells])
-                )
+        self._search: Search | None = None
+        if isinstance(constraint, GaussPoints):
+            is_simplex = shape_of(V.mesh()).is_simplex
+            self.moments = (SimplexMoments if is_simplex else Moments)(self.space)
+            self._search = (SimplexSearch if is_simplex else BoxSearch)(conditions, self.moments)
+        self._none = ReleasedCells(conditions, np.zeros(cell_count(V.mesh()), int))
 
     def rows(self, values: np.ndarray, earlier: ReleasedCells | None = None) -> "Rows":
         """The rows on the present mesh, for these boundary values and after a run's `earlier` releases."""
         operator, weights = self._unreleased(self.conditions.shape)
-        return self._rows(operator, weights, self._search(operator, values, earlier) if self._search else self._fixed)
+        return self._rows(operator, weights, self._search(operator, values, earlier) if self._search else self._none)
 
     def stored_rows(self, reasons: np.ndarray) -> "Rows":
         """The rows with a checkpoint's releases, and any more that these conditions need."""
         operator, weights = self._unreleased(self.conditions.shape)
-        return self._rows(operator, weights, self._search.completed(operator, reasons) if self._search else self._fixed)
+        return self._rows(operator, weights, self._search.completed(operator, reasons) if self._search else self._none)
 
     @cached_property
     def recovery(self) -> Recovery:
@@ -117,7 +110,8 @@ class Rows:
 
     def divergence(self, u: np.ndarray) -> np.ndarray:
         """C u."""
-        return self.enforced_part(self.unreleased.times(u).copy())
+        # The first pass leaves round-off of the released moments, which no solve could remove.
+        return self.enforced_part(self.enforced_part(self.unreleased.times(u).copy()))
 
     def enforced_part(self, residuals: np.ndarray) -> np.ndarray:
         """Take the released moments out of the rows' residuals, in place."""

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.polynomial import legendre
 
 from ..elements.cells import cell_nodes, degree_of
-from ..elements.reference import highest_modes, reference_nodes, shape_functions
+from ..elements.reference import highest_modes, piecewise_rule, reference_nodes, shape_functions
 from ..elements.shapes import shape_of
 from ..support.sparse import scatter_blocks
 
@@ -69,11 +69,18 @@ class SimplexMoments(Moments):
         self._space, self.modes, self.mixed = space, np.eye(self.cells.shape[1]), np.zeros(self.cells.shape[1], bool)
 
     def _projections(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each corner frees the polynomial that peaks there, of those that are orthogonal to all lower degrees."""
+        """Each corner frees the polynomial that peaks there, of those that are orthogonal to all lower degrees.
+
+        A last flag frees all but the mean.
+        """
         space, shape = self._space, shape_of(self._space.mesh())
-        points, weights = shape.rule(degree_of(space) + 1)
-        values, highest = shape_functions(space, points)[0], highest_modes(space)[1]
+        points, weights = piecewise_rule(space, degree_of(space) + 1)
+        values = shape_functions(space, points)[0]
+        if axes[-1]:
+            parts = self.modes - (values @ weights)[:, None] / weights.sum()
+            return parts, self.modes - 1 / len(parts)
+        highest = highest_modes(space)[1]
         polynomials = np.linalg.solve(values * weights @ values.T / weights.sum(), highest.T)
-        peaks = polynomials.T @ shape_functions(space, shape.corners[axes])[0]
+        peaks = polynomials.T @ shape_functions(space, shape.corners[axes[:-1]])[0]
         dual = highest.T @ peaks
         return dual @ np.linalg.solve(peaks.T @ peaks, (polynomials @ peaks).T), dual @ np.linalg.pinv(dual)

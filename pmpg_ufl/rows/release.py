@@ -1,7 +1,8 @@
 """Finding the cells whose point rows depend, or almost depend, on the others.
 
-The culprit is always a cell's highest mixed moment of div v (ξη for Q2). On a grid these moments add up to a
-boundary term, so the data fix their sum, and a jump in the data acts as a source that pollutes the whole flow.
+In a quadrilateral or a hexahedron, the culprit is always the highest mixed moment of div v (ξη for Q2). On a grid
+these moments add up to a boundary term, so the data fix their sum, and a jump in the data acts as a source that
+pollutes the whole flow.
 """
 
 import itertools
@@ -49,15 +50,30 @@ class ReleasedCells:
         self.at_jump = any(release.reason == REASONS[JUMP] for release in self.report)
 
 
-class ReleaseSearch:
+class Search:
     """Chooses the cells to release, from the data, the mesh and the earlier steps of the same run alone."""
 
     def __init__(self, conditions: NodalConditions, moments: Moments) -> None:
-        self._conditions, self._moments, self._lines = conditions, moments, BoundaryLines(conditions)
+        self._conditions, self._moments, self._profile = conditions, moments, np.zeros(conditions.fixed.shape)
         self._mesh, self._comm = conditions.space.mesh(), conditions.comm
-        self._thin, self._profile = ThinRows(conditions), np.zeros(conditions.fixed.shape)
         self._seeds: np.ndarray | None = None
         self._reasons: np.ndarray | None = None
+
+    def _demanded(self, values: np.ndarray) -> np.ndarray:
+        """The reasons that these data give."""
+        raise NotImplementedError
+
+    def _widened(self, demanded: np.ndarray) -> np.ndarray:
+        """Those, and the reasons that they give to their neighbours on the mesh's present shape."""
+        return demanded
+
+    def _with_dependent(self, operator: RowOperator, seeds: np.ndarray) -> np.ndarray:
+        """These reasons, and those of the cells whose rows are still dependent."""
+        raise NotImplementedError
+
+    def _freed(self, reasons: np.ndarray) -> np.ndarray:
+        """What these reasons free in each cell, as `Moments.projections` takes it."""
+        raise NotImplementedError
 
     def __call__(self, rows: RowOperator, values: np.ndarray, earlier: ReleasedCells | None) -> ReleasedCells:
         """The cells for these unreleased rows and boundary values.
@@ -67,11 +83,8 @@ class ReleaseSearch:
         demanded = self._demanded(self._reference_profile(values))
         if earlier is not None and self._covers(earlier, demanded):
             return earlier
-        seeds = demanded.copy() if earlier is None else demanded | (earlier.reasons & ~DEPENDENT)
-        if skew(self._mesh) > 0.01:
-            # The singular pressure leaves some of the mode beside a jump, and only parallelograms ignore it.
-            seeds[with_neighbours(self._mesh, np.flatnonzero(demanded & JUMP))] |= JUMP
-        return self.completed(rows, seeds)
+        seeds = self._widened(demanded)
+        return self.completed(rows, seeds if earlier is None else seeds | (earlier.reasons & ~DEPENDENT))
 
     def completed(self, rows: RowOperator, reasons: np.ndarray) -> ReleasedCells:
         """These cells, and those whose rows are still dependent."""
@@ -81,8 +94,7 @@ class ReleaseSearch:
 
     @derived
     def _released(self, reasons: np.ndarray) -> ReleasedCells:
-        axes = self._thin.ends & (reasons[:, None] >= THIN)
-        return ReleasedCells(self._conditions, reasons, self._moments.projections(axes[reasons > 0]))
+        return ReleasedCells(self._conditions, reasons, self._moments.projections(self._freed(reasons)[reasons > 0]))
 
     @derived
     def _reference_profile(self, values: np.ndarray) -> np.ndarray:
@@ -94,16 +106,31 @@ class ReleaseSearch:
         return self._profile
 
     @derived
+    def _covers(self, released: ReleasedCells, demanded: np.ndarray) -> bool:
+        return not anywhere(self._comm, (demanded & ~released.reasons).any())
+
+
+class BoxSearch(Search):
+    def __init__(self, conditions: NodalConditions, moments: Moments) -> None:
+        super().__init__(conditions, moments)
+        self._lines, self._thin = BoundaryLines(conditions), ThinRows(conditions)
+
+    def _freed(self, reasons: np.ndarray) -> np.ndarray:
+        return self._thin.ends & (reasons[:, None] >= THIN)
+
+    @derived
     def _demanded(self, values: np.ndarray) -> np.ndarray:
-        """The reasons that these data give."""
         reasons, jumps = np.zeros(len(self._moments.cells), int), self._lines.cells_at_jumps(values)
         reasons[jumps] = JUMP
         reasons[self._thin.cells(values, jumps)] |= THIN
         return reasons
 
-    @derived
-    def _covers(self, released: ReleasedCells, demanded: np.ndarray) -> bool:
-        return not anywhere(self._comm, (demanded & ~released.reasons).any())
+    def _widened(self, demanded: np.ndarray) -> np.ndarray:
+        seeds = demanded.copy()
+        if skew(self._mesh) > 0.01:
+            # The singular pressure leaves some of the mode beside a jump, and only parallelograms ignore it.
+            seeds[with_neighbours(self._mesh, np.flatnonzero(demanded & JUMP))] |= JUMP
+        return seeds
 
     @derived
     def _with_dependent(self, operator: RowOperator, seeds: np.ndarray) -> np.ndarray:
