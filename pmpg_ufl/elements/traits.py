@@ -14,6 +14,8 @@ class Traits(NamedTuple):
     #: The frequency of the fastest wave of convection, for the same widths. It bounds the spectra on periodic grids, up
     #: to degree 5 on triangles and 3 on tetrahedra.
     crowding: float = 1.0
+    #: The highest eigenvalue of a penalty on the jumps of the gradient.
+    kinks: float = 1.0
     #: The size of a factor, and the cost of an iterative solve, for the same number of unknowns.
     fill: float = 1.0
     effort: float = 1.0
@@ -23,12 +25,12 @@ class Traits(NamedTuple):
 
 BOX = Traits()
 _SIMPLICES = {
-    ("plain", 2): Traits(4, False, 1.25, effort=2.5, error=2.2),
-    ("plain", 3): Traits(None, False, 1.4, error=3.0),
-    ("bubbles", 2): Traits(2, True, 1.65, fill=0.7, effort=2.0),
-    ("bubbles", 3): Traits(2, True, 2.3, fill=0.55, effort=2.0, error=3.3),
-    ("split", 2): Traits(2, False, 2.9, fill=0.55, effort=2.5),
-    ("split", 3): Traits(3, False, 3.4, fill=0.25, effort=8.0),
+    ("plain", 2): Traits(4, False, 1.25, 1.5, effort=2.5, error=2.2),
+    ("plain", 3): Traits(None, False, 1.4, 2, error=3.0),
+    ("bubbles", 2): Traits(2, True, 1.65, 5, fill=0.7, effort=2.0),
+    ("bubbles", 3): Traits(2, True, 2.3, 14, fill=0.55, effort=2.0, error=3.3),
+    ("split", 2): Traits(2, False, 2.9, 35, fill=0.55, effort=2.5),
+    ("split", 3): Traits(3, False, 3.4, 70, fill=0.25, effort=8.0),
 }
 
 

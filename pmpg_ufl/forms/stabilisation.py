@@ -12,9 +12,10 @@ import numpy as np
 import ufl
 
 from ..boundaries.nodal import NodalConditions
-from ..elements.cells import cell_nodes, degree_of, inner_surfaces
+from ..elements.cells import cell_nodes, degree_of, inner_surfaces, is_split
 from ..elements.reference import facet_nodes
 from ..elements.spaces import broken_space
+from ..elements.traits import traits
 from ..meshes.geometry import centre_jacobians, facet_normals
 from ..meshes.markers import Markers, all_markers, on_facets
 from ..meshes.parts import facets_on
@@ -35,9 +36,14 @@ class Damped(NamedTuple):
     wind: Any
     sigma: Any
 
-    def capped(self, rate: Any) -> Any:
-        """At most the rate of crossing cells at which the step has its default CFL number."""
-        return rate if self.sigma is None else fd.min_value(rate, 0.1 * (2 / degree_of(self.v)) ** 1.3 * self.sigma)
+    def capped(self, rate: Any, stiffness: float = 1.0) -> Any:
+        """At most the rate of crossing boxes at which the step has its default CFL number, over this `stiffness`."""
+        cap = 0.1 * (2 / degree_of(self.v)) ** 1.3 / stiffness
+        return rate if self.sigma is None else fd.min_value(rate, cap * self.sigma)
+
+    @property
+    def kinks(self) -> float:
+        return traits(self.v.function_space()).kinks
 
 
 def _length(vector: Any) -> Any:
@@ -103,15 +109,27 @@ class OpenLayer:
 
 
 def stabilisation(at: Damped, dx: ufl.Measure) -> ufl.Form:
-    """Two penalties that are zero for a smooth flow."""
-    return _interior_penalty(at, dx.metadata()["quadrature_degree"]) + _grad_div(at, dx)
+    """Penalties that leave a smooth flow its order."""
+    form = _interior_penalty(at, dx.metadata()["quadrature_degree"]) + _grad_div(at, dx)
+    return form + _hyperviscosity(at, dx) if is_split(at.v) and degree_of(at.v) < 4 else form
+
+
+def _hyperviscosity(at: Damped, dx: ufl.Measure) -> ufl.Form:
+    """∫ c h^(2k−1) |u| ∂^k u·∂^k v dx along the streamlines, for the waves whose kinks lie inside split cells."""
+    u, v, degree = at.velocity, at.v, degree_of(at.v)
+    rate = _length(ufl.JacobianInverse(v.function_space().mesh()) * at.wind)
+    for _ in range(degree):
+        u, v = fd.grad(u), fd.grad(v)
+    for _ in range(degree):
+        u, v = (fd.dot(field, at.wind / rate) for field in (u, v))
+    return 0.01 ** (degree - 1) * at.capped(rate, 6 * 100 ** (degree - 2) * at.kinks) * fd.dot(u, v) * dx
 
 
 def _grad_div(at: Damped, dx: ufl.Measure) -> ufl.Form:
     """∫ c h |u| div u div v dx. In thin cells, waves with a large divergence between the rows feed on the shear."""
     mesh = at.v.function_space().mesh()
     length, inverse = (fd.sqrt(fd.inner(J, J)) for J in (ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)))
-    rate = at.capped(5 * _length(at.wind) * length * inverse**2)
+    rate = at.capped(5 * _length(at.wind) * length * inverse**2, at.kinks)
     return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * fd.div(at.velocity) * fd.div(at.v) * dx
 
 
@@ -121,7 +139,7 @@ def _interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
     n = fd.FacetNormal(mesh)
     thinness = _length(ufl.JacobianInverse(mesh) * n)
     h = 1 / fd.max_value(thinness("+"), thinness("-"))
-    weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h)
+    weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h, at.kinks)
     # A wall or a traction on a tagged line makes a true kink.
     weight *= 1 - on_facets(mesh, all_markers(mesh))("+")
     kinks = fd.dot(fd.jump(fd.grad(at.velocity), n), fd.jump(fd.grad(at.v), n))

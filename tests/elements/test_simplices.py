@@ -283,3 +283,31 @@ def test_what_needs_a_box_is_refused():
         pm.TimeStepper(cavity(2), substep=True)
     with pytest.raises(pm.InputError, match="degree 2"):
         pm.velocity_space(triangles(2), 1)
+
+
+@SLOW
+def test_the_stabilisation_damps_the_waves_inside_split_cells():
+    u = fd.Function(V := space(triangles(10, 0)))
+    x = fd.SpatialCoordinate(V.mesh())[0]
+    bcs = [fd.DirichletBC(V, (1, 0.1 * fd.exp(2000 * (x - 1))), (1, 2)), fd.DirichletBC(V.sub(0), 1, (3, 4))]
+    flows.steady(pm.FlowProblem(u, 5e-4, bcs, stabilisation=True))
+    assert fd.assemble(fd.conditional(x < 0.5, u[1] ** 2, 0) * fd.dx) ** 0.5 < 5e-4
+    assert flows.slope([2, 1], [kovasznay_error(n, 2, stabilisation=True) for n in (16, 32)]) > 2.85
+
+
+def test_poiseuille_flow_stays_exact_on_thin_triangles():
+    V = space(fd.RectangleMesh(4, 4, 400, 1))
+    y = fd.SpatialCoordinate(V.mesh())[1]
+    exact = fd.as_vector([y * (1 - y), 0])
+    solver = flows.steady(pm.FlowProblem(fd.Function(V), 0.1, fd.DirichletBC(V, exact, (1, 3, 4))))
+    assert not solver.released and flows.error(solver.problem.u, exact) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:.*no physical group")
+@pytest.mark.parametrize("degree", [2, pytest.param(4, marks=SLOW)])
+def test_probes_find_their_place_in_curved_triangles(degree):
+    disk = pm.generate_mesh(lambda gmsh: gmsh.model.occ.addDisk(0, 0, 0, 1, 1), 0.8, degree, quadrilateral=False)
+    radii, angles = np.random.default_rng(0).uniform((0, 0), (0.99, 7), (200, 2)).T
+    points = (radii * [np.cos(angles), np.sin(angles)]).T
+    place = fd.Function(space(disk, degree)).interpolate(fd.SpatialCoordinate(disk))
+    assert pm.probe(place, points) == pytest.approx(points, abs=1e-9)

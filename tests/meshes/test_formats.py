@@ -276,3 +276,18 @@ def test_the_samples(name, size, groups):
     mesh = pm.read_mesh(flows.sample("meshes") / name, ignore_periodic="periodic" in name)
     assert flows.measure(mesh) == pytest.approx(size, rel=1e-7)
     assert {group: flows.measure(mesh, group) for group in groups} == pytest.approx(groups, rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*no physical group")
+def test_every_sample_takes_a_stokes_solve():
+    folder = flows.sample("meshes")
+    paths = [path for path in folder.iterdir() if path.suffix in (".msh", ".su2", ".exo") and "sector" not in path.name]
+    for path in [*paths, folder / "turtlefsi_turtle/turtle_mesh.xdmf"]:
+        V = pm.velocity_space(mesh := pm.read_mesh(path))
+        x, y, *z = fd.SpatialCoordinate(mesh)
+        exact = fd.as_vector([x + 2 * y, 3 * x - y, *[x] * len(z)])
+        problem = pm.FlowProblem(fd.Function(V), 1.0, fd.DirichletBC(V, exact, "on_boundary"))
+        problem.convection = None
+        flows.steady(problem)
+        assert flows.error(problem.u, exact) < 1e-7 * fd.norm(problem.u), path.name

@@ -31,7 +31,9 @@ def arguments(function):
 def test_every_name_keeps_its_arguments():
     for name, expected in stored("arguments").items():
         item = functools.reduce(getattr, name.split("."), pm)
-        assert expected is None or arguments(item)[: len(expected)] == expected, name
+        # More arguments may come before those that are passed on.
+        named = [argument for argument in expected or () if argument != "solver_options"]
+        assert not expected or (arguments(item)[: len(named)] == named and set(expected) <= set(arguments(item))), name
 
 
 def drag(kind, parameters, prefix=None):
