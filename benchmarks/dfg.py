@@ -1,6 +1,7 @@
 """The channel with a cylinder of Schäfer and Turek (1996), and the reference values of its case 2D-3."""
 
 import itertools
+import math
 import os
 from typing import Any
 
@@ -51,6 +52,16 @@ def channel(degree: int) -> fd.MeshGeometry:
             gmsh.model.addPhysicalGroup(1, curves, name=name)
 
     return pm.generate_mesh(draw, degree=degree)
+
+
+def triangles(degree: int, near: float, far: float) -> fd.MeshGeometry:
+    """Curved triangles of these sizes at the cylinder and in its wake. They double towards the outlet."""
+
+    def size(x: float, y: float) -> float:
+        return min(near + 0.5 * (math.hypot(x - 0.2, y - 0.2) - 0.05), far * max(x / 1.1, 1))
+
+    corners, sides = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "outlet", "wall", "inlet"]
+    return pm.polygon_mesh(corners, sides, size, {"cylinder": pm.Circle((0.2, 0.2), 0.05)}, degree, quadrilateral=False)
 
 
 def inflow(mesh: fd.MeshGeometry) -> Any:

@@ -1,22 +1,25 @@
-"""DFG 2D-3 with pmpg_ufl: `dfg3_pmpg.py DEGREE [OPTIONS]`. Prints one line of JSON."""
+"""DFG 2D-3 with pmpg_ufl: `dfg3_pmpg.py DEGREE [NEAR FAR [plain]]`. Prints one line of JSON.
+
+With two cell sizes it runs on triangles, in `velocity_space` or in the plain Lagrange space.
+"""
 
 import json
 import sys
 
 import firedrake as fd
-from dfg import END, channel, errors, inflow
+from dfg import END, channel, errors, inflow, triangles
 
 import pmpg_ufl as pm
 
-degree, options = int(sys.argv[1]), json.loads(sys.argv[2] if sys.argv[2:] else "{}")
-mesh = channel(degree)
-V = fd.VectorFunctionSpace(mesh, "Q", degree)
+degree, sizes = int(sys.argv[1]), list(map(float, sys.argv[2:4]))
+mesh = triangles(degree, *sizes) if sizes else channel(degree)
+V = fd.VectorFunctionSpace(mesh, "CG", degree) if "plain" in sys.argv else pm.velocity_space(mesh, degree)
 u, t = fd.Function(V), fd.Constant(0.0)
 bcs = [
     fd.DirichletBC(V, fd.sin(fd.pi * t / 8) * inflow(mesh), pm.boundary(mesh, "inlet")),
     fd.DirichletBC(V, 0, pm.boundary(mesh, ["wall", "cylinder"])),
 ]
-solver = pm.TimeStepper(pm.FlowProblem(u, 1e-3, bcs, t=t), **options)
+solver = pm.TimeStepper(pm.FlowProblem(u, 1e-3, bcs, t=t))
 history = pm.History(forces="cylinder", steps=2)
 solver.run(END, history)
 forces = 20 * history["cylinder"].max(axis=0)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
+from ..elements.shapes import cell_edges
 from ..forms.fluids import Fluid
 from ..forms.formulation import Instant
 from ..rows.divergence import Rows
@@ -78,7 +78,7 @@ class Newton(System):
         """The two terms of a `PseudoStep`, with unit weights."""
         flow = self.flow
         v, w = fd.TrialFunction(flow.space), fd.TestFunction(flow.space)
-        J = ufl.Jacobian(flow.mesh)
+        J = cell_edges(flow.mesh)
         diffusion = fd.inner(fd.grad(v) * J, fd.grad(w) * J) / fd.sqrt(fd.inner(J, J))
         return kept_matrix(fd.inner(v, w) * flow.dx)(), kept_matrix(diffusion * flow.dx)()
 

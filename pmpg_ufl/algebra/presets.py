@@ -53,6 +53,9 @@ _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 def _velocity_options(setting: Setting) -> dict[str, Any]:
     symmetric, serial = setting.symmetric, setting.ranks == 1
     smoother = {"ksp_type": "gmres", "ksp_max_it": 2, "pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
+    if setting.thin:
+        # In the mesh's own order, the incomplete factor of thin tetrahedra is unstable.
+        smoother["sub_pc_factor_mat_ordering_type"] = "rcm"
     return (
         {"pc_python_type": _VELOCITY + ("Diffusion" if symmetric else "Transport")}
         | _prefixed("multigrid_", {"pc_type": "gamg"} | _prefixed("mg_levels_", _SOR if symmetric else smoother))

@@ -6,6 +6,7 @@ from functools import cache
 import FIAT
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.polynomial import legendre
 
 from .cells import cell_name
@@ -43,6 +44,11 @@ class Shape:
         self.facet_corners = np.nonzero(on_facets)[1].reshape(len(on_facets), -1)
         #: The pairs of corners that an edge joins.
         self.edges = np.argwhere(np.triu(on_facets.T.astype(int) @ on_facets == dim - 1, 1))
+
+    @property
+    def even_axes(self) -> np.ndarray:
+        """The `axes`, scaled so that they weigh as much as those of a box."""
+        return self.axes * (self.dim / len(self.axes)) ** 0.5
 
     def on_facets(self, points: np.ndarray) -> np.ndarray:
         """Flags (facet, point)."""
@@ -118,3 +124,16 @@ def reference_shape(is_simplex: bool, dim: int) -> Shape:
 
 def shape_of(mesh: fd.MeshGeometry) -> Shape:
     return reference_shape(cell_name(mesh) in ("triangle", "tetrahedron"), mesh.topological_dimension)
+
+
+def inverse_widths(mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
+    """The inverse Jacobian, or for a simplex its like that does not depend on which corner comes first."""
+    shape, inverse = shape_of(mesh), ufl.JacobianInverse(mesh)
+    return ufl.as_matrix(shape.even_axes.tolist()) * inverse if shape.is_simplex else inverse
+
+
+def cell_edges(mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
+    """The same for the Jacobian."""
+    shape, jacobian = shape_of(mesh), ufl.Jacobian(mesh)
+    edges = np.diff(shape.corners[shape.edges], axis=1)[:, 0] * (shape.dim / len(shape.edges)) ** 0.5
+    return jacobian * ufl.as_matrix(edges.T.tolist()) if shape.is_simplex else jacobian

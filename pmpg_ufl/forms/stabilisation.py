@@ -14,6 +14,7 @@ import ufl
 from ..boundaries.nodal import NodalConditions
 from ..elements.cells import cell_nodes, degree_of, inner_surfaces, is_split
 from ..elements.reference import facet_nodes
+from ..elements.shapes import cell_edges, inverse_widths, shape_of
 from ..elements.spaces import broken_space
 from ..elements.traits import traits
 from ..meshes.geometry import centre_jacobians, facet_normals
@@ -66,7 +67,7 @@ class OpenLayer:
         #: The outward normal in these cells, and zero in the others.
         self._normal = function_of(constants, normals, nodes=cell_nodes(constants)[cells, 0])
         jacobians = centre_jacobians(mesh)[cells]
-        thinness = np.linalg.norm(np.linalg.solve(jacobians, normals[..., None]), axis=1)
+        thinness = np.linalg.norm(shape_of(mesh).even_axes @ np.linalg.solve(jacobians, normals[..., None]), axis=1)
         nodes = cell_nodes(V)[cells]
         dofs = (nodes[..., None] * V.value_size + np.arange(V.value_size)).reshape(-1, V.value_size)
         blocks = (-normals * thinness).repeat(nodes.shape[1], axis=0)[:, None]
@@ -98,7 +99,7 @@ class OpenLayer:
         Neither acts on developed flow, nor on a uniform stream at any angle. The weights are the least that keep
         Poiseuille and Womersley flow stable on irregular meshes, at cell Péclet numbers of some hundreds.
         """
-        n, u, v, inverse = self._normal, at.velocity, at.v, ufl.JacobianInverse(self._mesh)
+        n, u, v, inverse = self._normal, at.velocity, at.v, inverse_widths(self._mesh)
         thinness = _length(inverse * n)
         rate = at.capped(thinness * fd.max_value(-fd.dot(at.wind, n) - RESOLVED * viscosity * thinness, 0))
         stream = at.wind / _length(inverse * at.wind)
@@ -117,7 +118,7 @@ def stabilisation(at: Damped, dx: ufl.Measure) -> ufl.Form:
 def _hyperviscosity(at: Damped, dx: ufl.Measure) -> ufl.Form:
     """∫ c h^(2k−1) |u| ∂^k u·∂^k v dx along the streamlines, for the waves whose kinks lie inside split cells."""
     u, v, degree = at.velocity, at.v, degree_of(at.v)
-    rate = _length(ufl.JacobianInverse(v.function_space().mesh()) * at.wind)
+    rate = _length(inverse_widths(v.function_space().mesh()) * at.wind)
     for _ in range(degree):
         u, v = fd.grad(u), fd.grad(v)
     for _ in range(degree):
@@ -128,7 +129,7 @@ def _hyperviscosity(at: Damped, dx: ufl.Measure) -> ufl.Form:
 def _grad_div(at: Damped, dx: ufl.Measure) -> ufl.Form:
     """∫ c h |u| div u div v dx. In thin cells, waves with a large divergence between the rows feed on the shear."""
     mesh = at.v.function_space().mesh()
-    length, inverse = (fd.sqrt(fd.inner(J, J)) for J in (ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)))
+    length, inverse = (fd.sqrt(fd.inner(J, J)) for J in (cell_edges(mesh), inverse_widths(mesh)))
     rate = at.capped(5 * _length(at.wind) * length * inverse**2, at.kinks)
     return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * fd.div(at.velocity) * fd.div(at.v) * dx
 
@@ -137,7 +138,7 @@ def _interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
     """∫ c h² |u·n| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006)."""
     mesh = at.v.function_space().mesh()
     n = fd.FacetNormal(mesh)
-    thinness = _length(ufl.JacobianInverse(mesh) * n)
+    thinness = _length(inverse_widths(mesh) * n)
     h = 1 / fd.max_value(thinness("+"), thinness("-"))
     weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h, at.kinks)
     # A wall or a traction on a tagged line makes a true kink.

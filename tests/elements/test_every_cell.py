@@ -61,13 +61,14 @@ def test_a_run_resumes_from_a_checkpoint_and_writes_vtk(cell, tmp_path):
 
 
 @SLOW
-def test_a_piston_on_a_spring_moves_the_fluid_with_it(cell):
-    V = pm.velocity_space(grid(cell))
-    piston = pm.RigidBody(1, 1.0, "x", stiffness=3 * np.pi**2, position=0.01)
-    bcs = [piston, pm.Slip((3, 4, 5, 6)[: 2 * V.value_size - 2]), pm.Moving((0,) * V.value_size, 2, no_slip=False)]
-    pm.TimeStepper(pm.FlowProblem(fd.Function(V), 0.01, bcs), 0.02).run(1)
-    # The fluid's mass is 2, so this is half a period.
-    assert piston.position[0] == pytest.approx(-0.01, rel=0.01)
+def test_a_piston_pushes_the_fluid_ahead_of_it(cell):
+    V, t = pm.velocity_space(grid(cell)), fd.Constant(0.0)
+    along, x = fd.unit_vector(0, V.value_size), fd.SpatialCoordinate(V.mesh())[0]
+    bcs = [pm.Moving(0.1 * t**2 * (2 - x) * along), fd.DirichletBC(V, 0.4 * t * along, 1)]
+    bcs.append(pm.Slip((3, 4, 5, 6)[: 2 * V.value_size - 2]))
+    solver = pm.TimeStepper(pm.FlowProblem(fd.Function(V), 0.01, bcs, t=t), 0.05)
+    # What is left of the fluid has a volume of 1.8, and an acceleration of 0.4.
+    assert solver.run(1).force(1)[0] == pytest.approx(-0.72)
 
 
 @SLOW
@@ -84,7 +85,7 @@ def test_the_gradient_of_a_flow_rate_by_the_viscosity(cell, tape):
 def test_compare_finds_the_same_exact_flow(cell):
     problem, exact = channel(grid(cell))
     table = pm.compare(problem, exact=exact)
-    assert max(next(row[1:] for row in table.rows if "velocity" in row[0] and "error" in row[0])) < 1e-8
+    assert max(next(row[1:] for row in table.rows if row[0] == "L2 error")) < 1e-8
 
 
 @pytest.mark.parametrize("slit", [False, True])
@@ -126,5 +127,5 @@ def test_the_stabilisation_keeps_automatic_steps_stable(cell):
         mesh = fd.PeriodicUnitCubeMesh(3, 3, 3, hexahedral=cell == "hexahedron")
     u = fd.Function(pm.velocity_space(mesh))
     u.dat.data[:] = (stream := [1, -0.6, 0.3][: len(u)]) + 1e-8 * np.random.default_rng(0).normal(size=u.dat.shape)
-    flows.advanced(pm.TimeStepper(pm.FlowProblem(u, 1e-4, stabilisation=True)), 200)
+    flows.advanced(pm.TimeStepper(pm.FlowProblem(u, 1e-4, stabilisation=True), order=3), 200)
     assert abs(u.dat.data_ro - stream).max() < 3e-8

@@ -30,7 +30,7 @@ def figures(mesh, origin=(0, 0), unit=1.0, preset=None):
     steady, stepper = flows.steady(river(mesh, unit)), pm.TimeStepper(river(mesh, unit), solver_parameters=preset)
     speed = pm.probe(steady.problem.u, origin + unit * np.array([4, 1.2]))[0]
     loads = steady.force("pier")[0] / unit, stepper.run(0.2 * unit).force("pier")[0] / unit
-    return np.r_[speed, *loads, pm.wall_traction(steady, "pier").shear.max()], stepper.statistics.steps
+    return np.r_[speed, *loads, abs(pm.wall_traction(steady, "pier").shear).mean()], stepper.statistics.steps
 
 
 @FRAMES

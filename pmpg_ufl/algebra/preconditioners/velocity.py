@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from ...elements.reference import hats
+from ...elements.shapes import inverse_widths
 from ...forms import terms
 from ...forms.formulation import Formulation
 from ...meshes.geometry import cell_volumes, cell_widths
@@ -155,7 +155,7 @@ class Transport(Diffusion):
             flow, self._weight, self._sigma = kkt.flow, fd.Constant(0.0), fd.Constant(0.0)
             v, w, wind = fd.TrialFunction(flow.space), fd.TestFunction(flow.space), self._weight * flow.u
             # The frequency of convection, and that of diffusion, between neighbouring nodes.
-            inverse = ufl.JacobianInverse(flow.mesh) * flow.degree
+            inverse = inverse_widths(flow.mesh) * flow.degree
             crossing = fd.sqrt(fd.dot(inverse * wind, inverse * wind) + 1e-60)
             delay = 0.4 / (self._sigma + crossing + 4 * flow.viscosity * fd.inner(inverse, inverse) / flow.dim)
             form = fd.inner(terms.convection(v, wind), w + delay * terms.convection(w, wind)) * flow.dx

@@ -6,12 +6,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from pyadjoint import no_annotations
 
 from ...elements.cells import cell_nodes, degree_of, over_faces
 from ...elements.reference import node_grid, reference_nodes
-from ...elements.shapes import shape_of
+from ...elements.shapes import inverse_widths, shape_of
 from ...support.cholesky import factorisation
 from ...support.errors import InputError, count
 from ...support.fields import function_of
@@ -68,7 +67,7 @@ def spread(V: Any, shifts: np.ndarray, walls: Markers) -> np.ndarray:
     mesh, field = V.mesh(), function_of(V, shifts)
     others, n = on_facets(mesh, (*all_markers(mesh), *everywhere(mesh))), fd.FacetNormal(mesh)
     (v, w), result = (fd.TrialFunction(V), fd.TestFunction(V)), fd.Function(V)
-    inverse, degree = ufl.JacobianInverse(mesh), 2 * degree_of(V)
+    inverse, degree = inverse_widths(mesh), 2 * degree_of(V)
     across = 1e10 * others * fd.inner(inverse, inverse) ** 1.5 * fd.dot(v, n) * fd.dot(w, n)
     form = fd.inner(fd.grad(v) * inverse.T, fd.grad(w) * inverse.T) * fd.dx(degree=degree)
     form += over_faces(mesh, across, degree, inner=True)
