@@ -1,6 +1,6 @@
-"""DFG 2D-3 with pmpg_ufl: `dfg3_pmpg.py DEGREE [NEAR FAR [plain]]`. Prints one line of JSON.
+"""DFG 2D-3 with pmpg_ufl: `dfg3_pmpg.py DEGREE [NEAR FAR]`. Prints one line of JSON.
 
-With two cell sizes it runs on triangles, in `velocity_space` or in the plain Lagrange space.
+With two cell sizes it runs on triangles.
 """
 
 import json
@@ -13,7 +13,7 @@ import pmpg_ufl as pm
 
 degree, sizes = int(sys.argv[1]), list(map(float, sys.argv[2:4]))
 mesh = triangles(degree, *sizes) if sizes else channel(degree)
-V = fd.VectorFunctionSpace(mesh, "CG", degree) if "plain" in sys.argv else pm.velocity_space(mesh, degree)
+V = pm.velocity_space(mesh, degree)
 u, t = fd.Function(V), fd.Constant(0.0)
 bcs = [
     fd.DirichletBC(V, fd.sin(fd.pi * t / 8) * inflow(mesh), pm.boundary(mesh, "inlet")),

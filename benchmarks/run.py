@@ -77,6 +77,35 @@ def plot(runs: dict[str, list[dict[str, Any]]]) -> None:
     figure.savefig(RESULTS / "dfg3.png", dpi=110)
 
 
+def triangles() -> Iterator[Row]:
+    ways = {
+        "pmpg_ufl": ("dfg3_pmpg.py", 5, 0.035, 0.07),
+        "Taylor-Hood": ("dfg3_kept_factor.py", 5, 0.035, 0.07, 11500),
+        **({"NGSolve": ("dfg3_ngsolve.py", *DFG["NGSolve"][1][BEST])} if find_spec("ngsolve") else {}),
+    }
+    runs = fastest(2, *(partial(process, *setting) for setting in ways.values()), key="wall")
+    for name, run in zip(ways, runs, strict=True):
+        text = f"{run['wall'] / runs[0]['wall']:.1f}x ({run['wall']:.1f} s, worst error {worst(run):.2%})"
+        yield f"DFG 2D-3 on triangles, {name}", text, "2x" * (name != "pmpg_ufl")
+
+
+def tetrahedra() -> Iterator[Row]:
+    for case, settings in {
+        "beltrami": [(2, 6), (2, 9), (2, 12), (3, 3), (3, 4), (3, 6)],
+        "post": [(2, 0.03), (2, 0.025), (2, 0.018), (3, 0.04), (3, 0.03), (3, 0.025)],
+    }.items():
+        for setting in settings:
+            text = "{seconds:.1f} s, error {error:.2g}, {cells} cells".format(**process("simplices.py", case, *setting))
+            yield f"Tetrahedra, {case}, degree and size {setting}", text, ""
+
+
+def iterations() -> Iterator[Row]:
+    for dim, sizes in (2, (32, 317)), (3, (5, 26)):
+        coarse, fine = (process("simplices.py", "iterations", dim, n) for n in sizes)
+        text = f"{fine['iterations'] / coarse['iterations']:.2f}x ({coarse['iterations']} to {fine['iterations']})"
+        yield f"Iterations from {coarse['cells']} to {fine['cells']} simplices", text, "1.5x"
+
+
 def step() -> Iterator[Row]:
     for size in (0.0205, 0.008):
         r = process("cases.py", "step", size)
@@ -244,6 +273,9 @@ if __name__ == "__main__":
         first_result,
         piv,
         dfg,
+        triangles,
+        tetrahedra,
+        iterations,
     )
     benchmarks = {case.__name__: case for case in cases}
     parser = argparse.ArgumentParser(description=__doc__)

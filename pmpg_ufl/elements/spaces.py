@@ -3,10 +3,14 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ..support.errors import InputError, count
-from .cells import cell_name, degree_of, family_of, has_bubbles, is_nodal, is_split
+from ..support.internals import add_up_halos
+from ..support.parallel import anywhere
+from .cells import cell_name, cell_nodes, degree_of, family_of, has_bubbles, is_nodal, is_split
+from .reference import reference_nodes, shape_functions
 from .shapes import shape_of
 
 FLOW_CELLS = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
@@ -16,8 +20,9 @@ def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
     """A space for the velocity that is stable with point rows, whatever the cells.
 
     It is Lagrange's on quadrilaterals and hexahedra. On triangles it is Lagrange's on the Alfeld split, which joins
-    each cell's centre to its corners, and the velocity is then divergence-free everywhere. So it is on tetrahedra from
-    degree 3 on. At degree 2 they get quadratics with bubbles, whose divergence has no linear part in any cell.
+    each cell's centre to its corners, and the velocity is then divergence-free everywhere. From degree 4 on, triangles
+    need no split for that, unless the edges at some vertex lie on only two lines. Tetrahedra are split from degree 3
+    on. At degree 2 they get quadratics with bubbles, whose divergence has no linear part in any cell.
 
     Parameters
     ----------
@@ -46,13 +51,29 @@ def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
         return fd.VectorFunctionSpace(mesh, "Q", degree)
     if degree < mesh.topological_dimension:
         return fd.VectorFunctionSpace(mesh, "KMV", degree)
-    return fd.VectorFunctionSpace(mesh, "CG", degree, variant="alfeld")
+    is_plain = mesh.topological_dimension == 2 and degree >= 4 and not _has_singular_vertex(mesh)
+    return fd.VectorFunctionSpace(mesh, "CG", degree, variant=None if is_plain else "alfeld")
+
+
+def _has_singular_vertex(mesh: fd.MeshGeometry) -> bool:
+    """Whether the edges at some vertex lie on two lines, or nearly. Then their (1, cos 2θ, sin 2θ) span a plane."""
+    sums, coordinates = fd.Function(P := fd.TensorFunctionSpace(mesh, "CG", 1, shape=(3, 3))), mesh.coordinates
+    values = shape_functions(coordinates.function_space(), reference_nodes(fd.FunctionSpace(mesh, "CG", 1)))[0]
+    corners = values.T @ coordinates.dat.data_ro_with_halos[cell_nodes(coordinates.function_space())] @ [1, 1j]
+    for step in 1, 2:
+        angles = 2 * np.angle(np.roll(corners, step, axis=1) - corners)
+        rows = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=-1)
+        np.add.at(sums.dat.data_with_halos, cell_nodes(P), rows[..., None] * rows[..., None, :])
+    add_up_halos(sums)
+    return anywhere(mesh.comm, (np.linalg.eigvalsh(sums.dat.data_ro)[:, 0] < 0.03).any())
 
 
 def next_degree(V: Any) -> Any:
     """A stable space of the next degree, which holds `V` unless that has bubbles and degree 3 or more."""
     if has_bubbles(V) and degree_of(V) == 2:
         return fd.VectorFunctionSpace(V.mesh(), "KMV", 3)
+    if is_split(V):
+        return fd.VectorFunctionSpace(V.mesh(), "CG", degree_of(V) + 1, variant="alfeld")
     return velocity_space(V.mesh(), degree_of(V) + 1)
 
 

@@ -104,6 +104,15 @@ def test_plain_quartics_take_point_rows_despite_singular_vertices(diagonal):
     assert flows.slope([2, 1], velocity) > 4.85 and flows.slope([2, 1], pressure) > 2.85
 
 
+def test_quartics_are_split_only_where_that_keeps_them_free_of_divergence():
+    corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    meshes = pm.polygon_mesh(corners, ["edge"] * 4, 0.2, quadrilateral=False), fd.UnitSquareMesh(4, 4)
+    assert [pm.velocity_space(mesh, 4).cell_node_map().arity for mesh in meshes] == [15, 31]
+    V, (x, y) = pm.velocity_space(meshes[0], 4), fd.SpatialCoordinate(meshes[0])
+    data = fd.DirichletBC(V, (fd.exp(x) * fd.cos(y), -fd.exp(x) * fd.sin(y)), "on_boundary")
+    assert pm.divergence_norm(flows.steady(pm.FlowProblem(fd.Function(V), 1.0, data)).problem.u) < 1e-8
+
+
 @SLOW
 def test_plain_quartics_with_the_fieldsplit_on_two_ranks():
     code = "from elements.test_simplices import *\nresult = quartic_errors(4, 'crossed', 'fieldsplit')"
