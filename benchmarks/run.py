@@ -79,7 +79,7 @@ def plot(runs: dict[str, list[dict[str, Any]]]) -> None:
 
 def triangles() -> Iterator[Row]:
     ways = {
-        "pmpg_ufl": ("dfg3_pmpg.py", 5, 0.035, 0.07),
+        "pmpg_ufl": ("dfg3_pmpg.py", 5, 0.03, 0.08),
         "Taylor-Hood": ("dfg3_kept_factor.py", 5, 0.035, 0.07, 11500),
         **({"NGSolve": ("dfg3_ngsolve.py", *DFG["NGSolve"][1][BEST])} if find_spec("ngsolve") else {}),
     }

@@ -43,6 +43,11 @@ def test_kovasznay(demo):
     assert np.isnan(errors["gauss3-centre"]).all()
 
 
+def test_rotating_frame(demo):
+    table = demo("rotating_frame")["table"]
+    assert table["point rows", "change at rate 1000"] < 1e-7 and table["Taylor-Hood", "change at rate 1000"] > 0.05
+
+
 def test_leakage(demo):
     for name, computed, paper in demo("leakage")["table"].rows:
         if not isinstance(paper, str):

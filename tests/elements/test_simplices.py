@@ -320,3 +320,11 @@ def test_probes_find_their_place_in_curved_triangles(degree):
     points = (radii * [np.cos(angles), np.sin(angles)]).T
     place = fd.Function(space(disk, degree)).interpolate(fd.SpatialCoordinate(disk))
     assert pm.probe(place, points) == pytest.approx(points, abs=1e-9)
+
+
+@SLOW
+def test_the_drag_on_curved_tetrahedra(monkeypatch):
+    monkeypatch.syspath_prepend(flows.ROOT / "benchmarks")
+    from simplices import post
+
+    assert post(2, 0.025)["error"] < 0.01

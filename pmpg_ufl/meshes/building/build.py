@@ -22,8 +22,11 @@ from .topology import Shared, Topology, corner_keys
 PLEX_ORDER = {2: [0, 2, 3, 1], 3: [0, 2, 6, 4, 1, 5, 7, 3]}
 
 
-def build_mesh(source: Cells | Callable[[], Cells], title: str, comm: MPI.Comm) -> fd.MeshGeometry:
-    """The mesh of the cells that `source` is, or gives, on rank 0. `title` names it in messages."""
+def build_mesh(source: Cells | Callable[[], Cells], title: str, comm: MPI.Comm, depth: int = 1) -> fd.MeshGeometry:
+    """The mesh of the cells that `source` is, or gives, on rank 0.
+
+    `title` names it in messages, and `depth` calls lie between this one and the user's script.
+    """
     local: list[Topology] = []
 
     def prepare() -> Shared:
@@ -54,7 +57,7 @@ def build_mesh(source: Cells | Callable[[], Cells], title: str, comm: MPI.Comm) 
         mesh = _moved(V, places, places, shared.curved, shared.resolution)
     mesh.topology.has_warned_of_untagged = shared.has_warned_of_untagged
     for note in filter(None, shared.notes) if comm.rank == 0 else ():
-        warnings.warn(f"In {title}, {note}", stacklevel=3)
+        warnings.warn(f"In {title}, {note}", stacklevel=2 + depth)
     return mesh
 
 

@@ -112,7 +112,7 @@ def drawn_mesh(
         model.names = {(dim, tag % ZERO_TAG): name for (dim, tag), name in model.names.items()}
         return extract(model, to_quads)
 
-    return build_mesh(source, "the geometry", comm)
+    return build_mesh(source, "the geometry", comm, depth=2)
 
 
 def _mesh(gmsh: Any, size: Size | None, to_quads: bool) -> None:

@@ -18,7 +18,8 @@ def read_vtk(path: Path, arrays: list[str]) -> Model:
     import meshio
 
     content = path.read_bytes()
-    if b"\0" in content[:4] or content[:2] in (b"\xff\xfe", b"\xfe\xff") or re.search(rb"\sASCII\s", content[:600]):
+    # Raw numbers follow only these two marks.
+    if not re.search(rb'encoding="raw"|\nBINARY\s', content):
         content = re.sub(r"<\?xml.*?\?>", "", decode(content), count=1).encode()
     content = content.removeprefix(b"\xef\xbb\xbf").lstrip()
     is_xml = content.startswith(b"<")
