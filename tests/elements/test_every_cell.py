@@ -65,7 +65,7 @@ def test_a_piston_pushes_the_fluid_ahead_of_it(cell):
     V, t = pm.velocity_space(grid(cell)), fd.Constant(0.0)
     along, x = fd.unit_vector(0, V.value_size), fd.SpatialCoordinate(V.mesh())[0]
     bcs = [pm.Moving(0.1 * t**2 * (2 - x) * along), fd.DirichletBC(V, 0.4 * t * along, 1)]
-    bcs.append(pm.Slip((3, 4, 5, 6)[: 2 * V.value_size - 2]))
+    bcs += [fd.DirichletBC(V.sub(axis), 0, (2 * axis + 1, 2 * axis + 2)) for axis in range(1, V.value_size)]
     solver = pm.TimeStepper(pm.FlowProblem(fd.Function(V), 0.01, bcs, t=t), 0.05)
     # What is left of the fluid has a volume of 1.8, and an acceleration of 0.4.
     assert solver.run(1).force(1)[0] == pytest.approx(-0.72)

@@ -66,7 +66,7 @@ def test_curved_cells_stay_curved(tmp_path, suffix, dim, recombine):
 
 
 @pytest.mark.filterwarnings("ignore:.*no physical group")
-@pytest.mark.parametrize("family", ["CG", "DG"])
+@pytest.mark.parametrize("family", ["Q", "DQ"])
 def test_firedrakes_own_vtu(tmp_path, family):
     mesh = flows.annulus(3, 3)
     fd.VTKFile(tmp_path / "a.pvd").write(fd.Function(fd.FunctionSpace(mesh, family, 3)))
@@ -149,6 +149,13 @@ def test_abaqus_includes_other_files(saved, tmp_path):
     assert_box(pm.read_mesh(path))
     path.write_text("*Include, input=job.inp\n")
     with pytest.raises(pm.InputError, match="includes itself"):
+        pm.read_mesh(path)
+
+
+def test_abaqus_elements_that_are_cut_off_between_two_lines(saved, tmp_path):
+    nodes, mark, elements = saved["Abaqus"][0].read_text().partition("*Element")
+    (path := tmp_path / "cut.inp").write_text(nodes + mark + "".join(elements.splitlines(True)[:6]))
+    with pytest.raises(pm.InputError, match="truncated: it ends among its elements"):
         pm.read_mesh(path)
 
 

@@ -133,6 +133,17 @@ def test_a_solid_is_meshed_with_curved_tetrahedra():
     assert (measure(mesh), measure(mesh, "skin")) == pytest.approx((4 * np.pi / 3, 4 * np.pi), rel=1e-3)
 
 
+def test_coarse_curved_tetrahedra_are_untangled():
+    def channel(gmsh):
+        occ = gmsh.model.occ
+        occ.cut([(3, occ.addBox(0, 0, 0, 2.5, 0.41, 0.41))], [(3, occ.addCylinder(0.5, 0.2, 0, 0, 0, 0.41, 0.05))])
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in gmsh.model.getEntities(2)])
+
+    mesh = pm.generate_mesh(channel, lambda x, y, z: 0.08 * min(np.hypot(x - 0.5, y - 0.2) / 0.05, 4), 2)
+    assert measure(mesh) == pytest.approx(0.41 * (2.5 * 0.41 - np.pi * 0.05**2), rel=1e-3)
+
+
 def test_parts_that_touch_without_being_joined_get_a_warning(tmp_path):
     def squares(model):
         for x in 0, 1:

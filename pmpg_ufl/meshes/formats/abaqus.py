@@ -100,7 +100,12 @@ def read_abaqus(path: Path) -> Model:
             raise Refusal("it has several instances. Merge them in Abaqus, or export the fluid's part alone.")
     if not deck.nodes or not deck.elements:
         raise Refusal("it is truncated: it has no *NODE or no *ELEMENT.")
-    return _Groups(deck).model
+    model = _Groups(deck).model
+    unused = len(model.points) - len(np.unique(np.concatenate([block.nodes.ravel() for block in model.blocks])))
+    # The format marks no end, and a few nodes may be points of reference.
+    if keyword == "ELEMENT" and unused > 3:
+        raise Refusal(f"it is truncated: it ends among its elements, and {unused} of its nodes belong to none.")
+    return model
 
 
 class _Groups:
