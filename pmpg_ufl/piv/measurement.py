@@ -10,10 +10,9 @@ import xarray as xr
 
 from ..meshes.geometry import point_tree
 from ..stepping.weights import lagrange_weights
-from ..support.errors import InputError, positive
+from ..support.errors import InputError, Refusal, positive
 from .formats.arrays import from_dataset
 from .formats.read import tidied
-from .formats.record import Unreadable
 from .formats.units import UNSTATED, derived
 
 
@@ -30,7 +29,7 @@ class Measurement:
             # `read_piv` has judged its own zeros.
             record.zeros = "valid" if "format" in data.attrs else "either"
             tidied(record)
-        except Unreadable as cause:
+        except Refusal as cause:
             raise InputError(f"Cannot use these data: {cause}") from None
         self.x, self.y, self.velocity, self.gridded = record.x, record.y, record.velocity, record.velocity.ndim == 4
         length, speed, clock = (record.units[role] for role in "xut")

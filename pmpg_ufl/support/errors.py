@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The input is wrong; the message says how."""
 
 
+class Refusal(Exception):
+    """Why a file or a geometry cannot be used. The caller adds its name, and raises an `InputError`."""
+
+
 class SolverError(ConvergenceError):
     """A solve failed; the velocity holds the last good state."""
 

@@ -12,7 +12,7 @@ from ...support.parallel import gathered
 from ..geometry import cell_volumes
 from .build import build_mesh
 from .extract import Cells, node_weights
-from .gather import check_plain, gather_cells
+from .gather import gather_cells
 
 #: An edge is known by its lower vertex times this, plus its higher one.
 _SPAN = 2**31
@@ -22,7 +22,6 @@ class Bisection:
     """Makes finer meshes from a first one, with its markers, regions and curved cells."""
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        check_plain(mesh, "Remeshing")
         self._first, self._shape, self._comm = gather_cells(mesh), shape_of(mesh), mesh.comm
         self._degree, self._volumes = degree_of(mesh.coordinates), gathered(mesh.comm, cell_volumes(mesh))
         self._weights = node_weights(self._shape, self._degree)
@@ -34,8 +33,7 @@ class Bisection:
     def _cells(self, volume_at: Callable[[np.ndarray], np.ndarray]) -> Cells:
         first, count = self._first, len(self._volumes)
         corners, roots, facets, facet_tags = first.corners[:count], np.arange(count), first.facets, first.facet_tags
-        points = np.empty((corners.max() + 1, self._shape.dim))
-        points[corners] = first.shapes[:count, self._weights.argmax(axis=0)]
+        points = first.vertices(self._weights)
         whole = _volumes(points[corners])
         while True:
             volumes = self._volumes[roots] * _volumes(points[corners]) / whole[roots]

@@ -11,9 +11,8 @@ from mpi4py import MPI
 
 from ...elements.cells import cell_nodes
 from ...elements.reference import reference_nodes
-from ...support.errors import InputError
+from ...support.errors import InputError, Refusal
 from ...support.parallel import on_root
-from ..formats.model import Refusal
 from ..geometry import cell_map, point_tree
 from ..markers import name_boundaries
 from .extract import Cells

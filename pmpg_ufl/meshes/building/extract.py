@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...elements.shapes import Shape
-from ..formats.model import CORNERS, SIDES, Block, Model, Refusal, distinct_rows, representatives
+from ...support.errors import Refusal
+from ..formats.model import CORNERS, SIDES, Block, Model, distinct_rows, representatives
 from ..geometry import point_text
 from .session import new_model
 
@@ -39,6 +40,12 @@ class Cells:
     zero_is_default: bool = False
     is_periodic: bool = False
     is_copy: bool = False
+
+    def vertices(self, weights: np.ndarray) -> np.ndarray:
+        """The position of each corner by its number, given the `node_weights` of the `shapes`."""
+        points = np.zeros((self.corners.max() + 1, self.shapes.shape[2]))
+        points[self.corners] = self.shapes[:, weights.argmax(axis=0)]
+        return points
 
     def originals(self) -> np.ndarray:
         """For each cell, the first place at which it is listed."""

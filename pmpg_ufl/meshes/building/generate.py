@@ -10,9 +10,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ...support.errors import InputError, count, positive
+from ...support.errors import InputError, Refusal, count, positive
 from ..formats.gmsh_model import dump
-from ..formats.model import Model, Refusal
+from ..formats.model import Model
 from ..geometry import point_text
 from .build import build_mesh
 from .extract import Cells, extract

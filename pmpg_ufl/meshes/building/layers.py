@@ -121,15 +121,14 @@ def _stairs(shape: Shape, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 class _Wall:
-    """The facets that get layers, on every rank. `local` gives their corners among those of their `owners`."""
+    """The facets that get layers, on every rank."""
 
     def __init__(self, mesh: fd.MeshGeometry, walls: Markers) -> None:
         self._mesh, self._shape, self._cells = mesh, (shape := shape_of(mesh)), gather_cells(mesh)
         self._weights = node_weights(shape, degree_of(mesh.coordinates))
         self._normals = gathered(mesh.comm, facet_normals(mesh))
         self._corners = self._cells.corners[: len(self._normals)]
-        self._points = np.zeros((self._corners.max() + 1, shape.dim))
-        self._points[self._cells.corners] = self._cells.shapes[:, self._weights.argmax(axis=0)]
+        self._points = self._cells.vertices(self._weights)
         # Unlike the vertices' numbers, this order does not depend on the partition.
         self._ranks = np.argsort(np.argsort(self._points @ np.sqrt([1, 0.31, 0.137])[: shape.dim]))
         self._ridges = reference_shape(shape.is_simplex, shape.dim - 1).facet_corners

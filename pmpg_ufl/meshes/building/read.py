@@ -7,16 +7,15 @@ from pathlib import Path
 import firedrake as fd
 from mpi4py import MPI
 
-from ...support.errors import InputError
+from ...support.errors import InputError, Refusal
 from ...support.io import storage
-from ...support.io.text import Unreadable
 from ...support.memory import memory
 from ...support.parallel import on_root
 from ..formats.abaqus import read_abaqus
 from ..formats.detect import CHECKPOINT, detect
 from ..formats.exodus import read_exodus
 from ..formats.fluent import read_fluent
-from ..formats.model import Model, Refusal
+from ..formats.model import Model
 from ..formats.msh import read_med, read_msh
 from ..formats.su2 import read_su2
 from ..formats.vtk import read_vtk
@@ -108,8 +107,8 @@ def _model(file: Path, kind: str, join: bool, tags: list[str]) -> Model:
     }
     try:
         return readers[kind]()
-    except (Refusal, Unreadable) as refusal:
-        raise Refusal(str(refusal)) from None
+    except Refusal:
+        raise
     except ImportError as error:
         raise Refusal(f"reading it needs `pip install {error.name}`.") from None
     except MemoryError:

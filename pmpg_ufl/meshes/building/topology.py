@@ -8,7 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ...elements.shapes import reference_shape
-from ..formats.model import Refusal, distinct_rows, representatives
+from ...support.errors import Refusal
+from ..formats.model import distinct_rows, representatives
 from ..geometry import are_folded, are_tangled, outward_normals, point_text, point_tree, tangle_text
 from .extract import Cells, node_weights
 

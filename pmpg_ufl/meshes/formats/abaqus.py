@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...support.errors import Refusal
 from ...support.io.text import decode, numbers, ragged_rows
-from .model import Model, Refusal, positions_of
+from .model import Model, positions_of
 
 _SOLIDS = {4: "Tetrahedron", 10: "Tetrahedron", 5: "Pyramid", 13: "Pyramid", 6: "Prism", 15: "Prism"}
 _SOLIDS |= dict.fromkeys((8, 20, 27), "Hexahedron")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .model import Refusal
+from ...support.errors import Refusal
 
 _USUAL = "gmsh:physical", "CellEntityIds", "name_to_read", "medit:ref", "su2:tag", "cell_tags"
 _OTHER = "gmsh:geometrical", "GlobalElementID", "vtkOriginalCellIds", "vtkGhostType", "gmsh:ghost"

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import h5py
 
-from ...support.io.text import Unreadable, decode
-from .model import Refusal
+from ...support.errors import Refusal
+from ...support.io.text import decode
 
 CHECKPOINT = "checkpoint"
 _GMSH = "Convert it with `gmsh FILE -save -o mesh.msh`."
@@ -85,7 +85,7 @@ def _from_start(head: bytes, size: int) -> str:
         return "Exodus"
     try:
         text = decode(head)
-    except Unreadable:
+    except Refusal:
         text = head.decode("latin-1")
     if not text.strip():
         raise Refusal("it is empty.")

@@ -9,9 +9,10 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
+from ...support.errors import Refusal
 from ...support.io.text import decode
 from .hdf5 import loaded
-from .model import Model, Refusal, family_of, positions_of
+from .model import Model, family_of, positions_of
 
 
 def read_exodus(path: Path) -> Model:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...support.errors import Refusal
 from ...support.io.text import decode, numbers
-from .model import CORNERS, FACET_FAMILIES, SIDES, Model, Refusal, positions_of
+from .model import CORNERS, FACET_FAMILIES, SIDES, Model, positions_of
 
 _NODES, _CELLS, _FACES, _PERIODIC = 10, 12, 13, 18
 _INTERIOR = 2

@@ -5,7 +5,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .model import Refusal
+from ...support.errors import Refusal
 
 
 def loaded(variable: Any) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from ...support.errors import Refusal
+
 #: The sides of each family of elements. Its corners are in the order that Gmsh and VTK share, and run round each side.
 SIDES = {
     "Line": [[0], [1]],
@@ -29,10 +31,6 @@ _SPELLINGS = {
     "Triangle": "tri",
     "Quadrilateral": "quad|shell",
 }
-
-
-class Refusal(Exception):
-    """Why a file or a geometry gives no mesh that we can use. The caller adds its name."""
 
 
 def family_of(name: str) -> str:

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...support.errors import Refusal
 from ...support.io.text import decode
 from . import gmsh_model
-from .model import Model, Refusal, positions_of
+from .model import Model, positions_of
 
 HEADER = rb"\s*(?:\$Comments\s.*?\$EndComments\s+)?(\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s)"
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...support.errors import Refusal
 from ...support.io.text import decode, ragged_rows
-from .model import CORNERS, Model, Refusal
+from .model import CORNERS, Model
 
 _FAMILIES = {3: "Line", 5: "Triangle", 9: "Quadrilateral", 10: "Tetrahedron", 12: "Hexahedron", 13: "Prism"}
 _FAMILIES[14] = "Pyramid"

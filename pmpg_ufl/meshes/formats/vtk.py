@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ...support.errors import Refusal
 from ...support.io.text import decode
 from ..geometry import point_tree
 from .arrays import choose_tags
-from .model import Model, Refusal, family_of, representatives
+from .model import Model, family_of, representatives
 
 
 def read_vtk(path: Path, arrays: list[str]) -> Model:

@@ -8,11 +8,12 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from ...support.io.text import Unreadable, decode, numbers
+from ...support.errors import Refusal
+from ...support.io.text import decode, numbers
 from ..geometry import point_tree
 from .arrays import choose_tags
 from .hdf5 import loaded
-from .model import CORNERS, Block, Model, Refusal, distinct_rows, family_of
+from .model import CORNERS, Block, Model, distinct_rows, family_of
 
 #: For each of XDMF's codes in a mixed topology, the elements' name and their number of nodes.
 _MIXED = {4: ("tri", 3), 5: ("quad", 4), 6: ("tet", 4), 7: ("pyr", 5), 8: ("wedge", 6), 9: ("hex", 8)}
@@ -35,7 +36,7 @@ def read_xdmf(path: Path, arrays: list[str], tag_files: list[Path]) -> Model:
         try:
             names |= set((file := _File(tag_file)).array_names)
             found = [_Fitted(model, file.model(grid, arrays)) for grid in file.grids]
-        except (Refusal, Unreadable, OSError) as error:
+        except (Refusal, OSError) as error:
             raise Refusal(f"its tags in '{tag_file}' cannot be read: {error}") from None
         if not all(other.fits for other in found) or not any(_is_tagged(other.grid) for other in found):
             raise Refusal(f"'{tag_file}' has no tags, or they belong to another mesh.")
@@ -91,7 +92,7 @@ def _beside(path: Path, model: Model, arrays: list[str]) -> list[_Fitted]:
         try:
             file = _File(other)
             grids = [file.model(grid, arrays) for grid in file.grids if file.may_have(grid, model.dim - 1)]
-        except (Refusal, Unreadable, OSError, ValueError, KeyError) as error:
+        except (Refusal, OSError, ValueError, KeyError) as error:
             model.notes.append(f"'{other.name}' beside it may hold its boundary tags, but cannot be read: {error}")
             continue
         fitted = [_Fitted(model, grid) for grid in grids if grid.dim == model.dim - 1 and _is_tagged(grid)]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from ...support.io.text import Unreadable
+from ...support.errors import Refusal
 from .columns import Column, choose, flagged
 from .record import Record, check_size, from_points
 
@@ -19,7 +19,7 @@ Load = Callable[[str], np.ndarray]
 
 def _numbers(name: str, array: Any) -> np.ndarray:
     if np.asarray(array).dtype.kind not in "biuf":
-        raise Unreadable(f"its array {name!r} does not hold real numbers.")
+        raise Refusal(f"its array {name!r} does not hold real numbers.")
     return np.asarray(array, float)
 
 
@@ -33,14 +33,14 @@ def _record(roles: Mapping[str, list[str]], load: Load, format: str, ordered: bo
     t = _numbers("t", load(roles["t"][0])).ravel() if "t" in roles else None
     parts = [_numbers(role, load(roles[role][0])) for role in "uvw" if role in roles]
     if len({part.shape for part in parts}) > 1:
-        raise Unreadable(f"its velocity components have different shapes: {[part.shape for part in parts]}.")
+        raise Refusal(f"its velocity components have different shapes: {[part.shape for part in parts]}.")
     velocity = np.stack(parts)
     del parts
     for role in roles.keys() & {"bad", "good", "type"}:
         for name in roles[role]:
             bad = flagged(role, _numbers(name, load(name)))
             if bad.shape != velocity.shape[velocity.ndim - bad.ndim :]:
-                raise Unreadable(f"its flags {name!r} have the shape {bad.shape}, unlike its velocity.")
+                raise Refusal(f"its flags {name!r} have the shape {bad.shape}, unlike its velocity.")
             velocity[..., bad] = np.nan
     shape = velocity.shape[1:]
     on_axes = x.ndim == y.ndim == 1 and (x.shape != y.shape or shape.count(len(x)) > 1) and len(np.unique(x)) == len(x)
@@ -57,7 +57,7 @@ def _record(roles: Mapping[str, list[str]], load: Load, format: str, ordered: bo
                 break
     else:
         sizes = f"x {x.shape}, y {y.shape}" + ("" if t is None else f" and t {t.shape}")
-        raise Unreadable(f"the shape {shape} of its velocity does not fit {sizes}.")
+        raise Refusal(f"the shape {shape} of its velocity does not fit {sizes}.")
     units = {role: Column.named(roles[role][0]).unit for role in "xyuvwt" if role in roles}
     if not on_axes:
         return Record(*from_points(x.ravel(), y.ravel(), velocity.reshape(*velocity.shape[:2], -1)), t, units, format)
@@ -75,10 +75,10 @@ def read_npz(path: Path) -> Record:
                     stream
                 )
             if dtype.hasobject:
-                raise Unreadable(f"its array {name!r} is pickled, and loading it could run code. Save plain numbers.")
+                raise Refusal(f"its array {name!r} is pickled, and loading it could run code. Save plain numbers.")
             check_size(*shape)
             if math.prod(shape) * dtype.itemsize > entries[name].file_size:
-                raise Unreadable(f"it is truncated: its array {name!r} is smaller than its shape {shape}.")
+                raise Refusal(f"it is truncated: its array {name!r} is smaller than its shape {shape}.")
             with archive.open(entries[name]) as stream:
                 return np.lib.format.read_array(stream, allow_pickle=False)
 
@@ -100,11 +100,9 @@ def from_dataset(data: xr.Dataset) -> Record:
     plane = list(dict.fromkeys([*y.dims, *x.dims]))
     others = [dim for dim in u.dims if dim not in plane and u.sizes[dim] > 1]
     if len(others) > 1 or not set(plane) <= set(u.dims):
-        raise Unreadable(f"its velocity is over {u.dims}, not over t, y and x. Select one plane and one run.")
+        raise Refusal(f"its velocity is over {u.dims}, not over t, y and x. Select one plane and one run.")
     if others and "t" in roles and data[roles["t"][0]].dims != tuple(others):
-        raise Unreadable(
-            f"its velocity varies along {others[0]!r}, which is not its time. Select one plane and one run."
-        )
+        raise Refusal(f"its velocity varies along {others[0]!r}, which is not its time. Select one plane and one run.")
     if data.attrs.get("time_unit") == "unknown":
         roles.pop("t", None)
     units = {role: str(data[roles[role][0]].attrs.get("units", "")) for role in "xyuvwt" if role in roles}
@@ -145,7 +143,7 @@ def read_mat(path: Path) -> Record:
             cells = [cell if cell.size else np.ones(content[names[roles["u"][0]]].flat[0].shape) for cell in cells]
         same = name in roles["x"] + roles["y"]
         if any(cell.shape != cells[0].shape or (same and not np.allclose(cell, cells[0])) for cell in cells):
-            raise Unreadable("its frames are on different grids, or some were not analysed.")
+            raise Refusal("its frames are on different grids, or some were not analysed.")
         return cells[0] if same else np.stack(cells)
 
     record = _record(roles, load, "MATLAB")

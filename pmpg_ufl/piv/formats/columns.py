@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...support.io.text import Unreadable, to_number
+from ...support.errors import Refusal
+from ...support.io.text import to_number
 from .units import is_pixel, is_unit
 
 _POSITION = "{0}|{0}(pos(ition)?|coord(inate)?)|(pos(ition)?|coordinate){0}|points{1}"
@@ -56,11 +57,11 @@ def choose(columns: list[Column], needed: str = "xyuv") -> dict[str, list[int]]:
         times = {columns[index].time for index in best} - {None}
         if len(best) > max(len(times), 1) and role not in ("bad", "good", "type"):
             names = " and ".join(repr(columns[index].name) for index in best[:3])
-            raise Unreadable(f"its columns are ambiguous: {names} could each be {role}. Name them with `columns`.")
+            raise Refusal(f"its columns are ambiguous: {names} could each be {role}. Name them with `columns`.")
         if best:
             found[role] = best
     if missing := [role for role in needed if role not in found]:
-        raise Unreadable(
+        raise Refusal(
             f"it has no column for {' or '.join(missing)} among {[column.name for column in columns][:20]}. "
             "Name them with `columns`."
         )
@@ -80,7 +81,7 @@ def flagged(role: str | None, values: np.ndarray) -> np.ndarray:
 def unnamed(table: np.ndarray) -> list[str]:
     """Names for a table that has none: x, y, u, v, then OpenPIV's signal-to-noise ratio and flags."""
     cure = "Add a header row, or name them with `columns`."
-    ambiguous = Unreadable(f"its {table.shape[1]} columns have no names, and are ambiguous. {cure}")
+    ambiguous = Refusal(f"its {table.shape[1]} columns have no names, and are ambiguous. {cure}")
     counts = [len(np.unique(column)) for column in table.T[:4]]
     # Columns of z, of t or of indices make a lattice, and a velocity does not.
     lattice = counts[0] * counts[1] <= 4 * len(table)

@@ -11,9 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ...meshes.geometry import point_text
-from ...support.errors import InputError, positive
+from ...support.errors import InputError, Refusal, positive
 from ...support.io.printing import progress_bar
-from ...support.io.text import Unreadable
 from . import arrays, tables, vc7
 from .record import MAX_VECTORS, Record, check_size, zero_filled
 from .units import UNSTATED, to_si
@@ -49,7 +48,7 @@ def read_piv(
             record = _read(path, columns.split(",") if isinstance(columns, str) else columns)
             records.append(tidied(record, units, scale, pulse))
             check_size(len(paths) if record.velocity.shape[1] == 1 else 1, *record.velocity.shape[1:])
-        except Unreadable as cause:
+        except Refusal as cause:
             raise InputError(f"Cannot read '{path}': {cause}") from None
         _require_alike(records[0], record, paths[0], path)
     if (size := sum(record.velocity[0].size for record in records)) > MAX_VECTORS:
@@ -93,11 +92,11 @@ def _read(path: Path, columns: Sequence[str] | None) -> Record:
             head = stream.read(64)
     except OSError as error:
         cure = f" Give its files, as in '{path / '*.txt'}'." if path.is_dir() else ""
-        raise Unreadable(f"{error.strerror}.{cure}") from None
+        raise Refusal(f"{error.strerror}.{cure}") from None
     if head.startswith(b"MATLAB 7.3"):
-        raise Unreadable("it is a MATLAB 7.3 file. Save it again with save(..., '-v7').")
+        raise Refusal("it is a MATLAB 7.3 file. Save it again with save(..., '-v7').")
     if head.startswith((b"\x93NUMPY", b"\x80")):
-        raise Unreadable("it is a bare array or a pickle. Save x, y, u and v by name, with numpy.savez.")
+        raise Refusal("it is a bare array or a pickle. Save x, y, u and v by name, with numpy.savez.")
     binary = {
         ".npz": (head.startswith(b"PK"), lambda: arrays.read_npz(path)),
         "NetCDF": (head.startswith((b"CDF\x01", b"CDF\x02")), lambda: arrays.read_netcdf(path, "scipy")),
@@ -109,10 +108,10 @@ def _read(path: Path, columns: Sequence[str] | None) -> Record:
         if matches:
             try:
                 return read()
-            except Unreadable:
+            except Refusal:
                 raise
             except Exception as error:
-                raise Unreadable(f"this {name} file is truncated or damaged ({error}).") from error
+                raise Refusal(f"this {name} file is truncated or damaged ({error}).") from error
     return tables.read_text(path.read_bytes(), columns)
 
 
@@ -125,7 +124,7 @@ def tidied(
             values = getattr(record, name)
             order = np.argsort(values)
             if not (np.diff(values[order]) > 0).all() or not np.isfinite(values).all():
-                raise Unreadable(f"its axis {name} has a value twice, or one that is not finite.")
+                raise Refusal(f"its axis {name} has a value twice, or one that is not finite.")
             if (np.diff(order) != 1).any():
                 setattr(record, name, values[order])
                 record.velocity = record.velocity.take(order, axis)
@@ -143,22 +142,22 @@ def tidied(
         if kind in given and (found is None or found[1] == UNSTATED):
             found = to_si(stated := given[kind], kind)
         elif kind in given and found != to_si(given[kind], kind):
-            raise Unreadable(f"it states {role} in {stated}, and `units` says {given[kind]}.")
+            raise Refusal(f"it states {role} in {stated}, and `units` says {given[kind]}.")
         if found is None:
-            raise Unreadable(f"the unit {stated!r} of {role} is not known as a {kind}. Give `units`.")
+            raise Refusal(f"the unit {stated!r} of {role} is not known as a {kind}. Give `units`.")
         factors[role], names[role] = found
     if names["x"] != names["y"] or names["u"] != names["v"]:
-        raise Unreadable(f"its two axes have units that cannot be matched: {record.units}.")
+        raise Refusal(f"its two axes have units that cannot be matched: {record.units}.")
     length, (above, _, below) = names["x"], names["u"].partition("/")
     if scale is not None:
         if length == above == "m":
-            raise Unreadable("it is calibrated already, so it takes no scale.")
+            raise Refusal("it is calibrated already, so it takes no scale.")
         for role in factors.keys() - {"t"}:
             factors[role] *= 1.0 if (length if role in "xy" else above) == "m" else scale
         length, above, below = "m", "m", below or "frame"
     if pulse is not None:
         if below == "s":
-            raise Unreadable("its velocities are per second already, so it takes no pulse.")
+            raise Refusal("its velocities are per second already, so it takes no pulse.")
         factors |= {role: factors[role] / pulse for role in factors if role in "uvw"}
         below = "s"
     record.x, record.y = record.x * factors["x"], record.y * factors["y"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.ndimage
 
-from ...support.io.text import Unreadable
+from ...support.errors import Refusal
 
 #: The most vectors in one series, over all its frames: 16 GB.
 MAX_VECTORS = 10**9
@@ -29,7 +29,7 @@ class Record:
 
 def check_size(*counts: int) -> None:
     if (size := math.prod(map(int, counts))) > MAX_VECTORS:
-        raise Unreadable(f"it claims {size:,} vectors, and the size limit is {MAX_VECTORS:,}.")
+        raise Refusal(f"it claims {size:,} vectors, and the size limit is {MAX_VECTORS:,}.")
 
 
 def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +47,7 @@ def from_points(
     `velocity` is (component, frame, row). With `frames`, it has one frame, and that numbers each row's own.
     """
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
-        raise Unreadable(f"data row {np.argmin(np.isfinite(x + y)) + 1} has no position.")
+        raise Refusal(f"data row {np.argmin(np.isfinite(x + y)) + 1} has no position.")
     (xs, i), (ys, j) = _levels(x), _levels(y)
     places, first, place = np.unique(j * len(xs) + i, return_index=True, return_inverse=True)
     frame = np.zeros(len(x), int) if frames is None else frames
@@ -55,13 +55,13 @@ def from_points(
     _, once, copies = np.unique(frame * len(places) + place, return_index=True, return_counts=True)
     if copies.max() > 1:
         row = once[copies.argmax()]
-        raise Unreadable(
+        raise Refusal(
             f"the point ({x[row]:g}, {y[row]:g}) stands in it {copies.max()} times. Several frames need a column t; "
             "a volume must be cut to one plane."
         )
     gridded = min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 4 * len(places)
     if len(places) * count > 2 * len(x):
-        raise Unreadable("its frames are on different grids.")
+        raise Refusal("its frames are on different grids.")
     if gridded:
         _refuse_unfinished(i, j, frame, len(xs), len(ys))
         place = j * len(xs) + i
@@ -83,7 +83,7 @@ def _refuse_unfinished(i: np.ndarray, j: np.ndarray, frame: np.ndarray, nx: int,
     for slow, length in ((j, nx), (i, ny)):
         runs = np.diff(np.flatnonzero(np.r_[True, (np.diff(slow) != 0) | (np.diff(frame) != 0), True]))
         if (runs[:-1] == length).all():
-            raise Unreadable(f"it is truncated: its {nx} by {ny} grid needs {expected} rows, and it has {len(i)}.")
+            raise Refusal(f"it is truncated: its {nx} by {ny} grid needs {expected} rows, and it has {len(i)}.")
 
 
 def zero_filled(velocity: np.ndarray) -> np.ndarray:

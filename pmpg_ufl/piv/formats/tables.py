@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...support.io.text import Unreadable, decode, split, to_number
+from ...support.errors import Refusal
+from ...support.io.text import decode, split, to_number
 from .columns import Column, choose, flagged, unnamed
 from .record import Record, check_size, from_points
 from .text import Text
@@ -51,25 +52,25 @@ def _record(table: _Table, given: Sequence[str] | None, faults: dict[int, str]) 
         numbers = numbers[:, :-1]
     if not names:
         if faults:
-            raise Unreadable(faults[min(faults)])
+            raise Refusal(faults[min(faults)])
         numbers = numbers[:, ~np.isnan(numbers).all(axis=0) | (numbers.shape[1] == 4)]
         names = unnamed(numbers)
     if len(names) != numbers.shape[1]:
-        raise Unreadable(f"it has {numbers.shape[1]} columns, and {len(names)} names for them: {names[:20]}.")
+        raise Refusal(f"it has {numbers.shape[1]} columns, and {len(names)} names for them: {names[:20]}.")
     columns = [Column.named(name) for name in names]
     found = choose(columns)
     for index in sorted(index for indices in found.values() for index in indices):
         if index in faults:
-            raise Unreadable(faults[index])
+            raise Refusal(faults[index])
     for one, other in ("uv", "vu"):
         if np.isnan(numbers[:, found[one]]).all() and not np.isnan(numbers[:, found[other]]).all():
-            raise Unreadable(f"its column {names[found[one][0]]!r} has no values.")
+            raise Refusal(f"its column {names[found[one][0]]!r} has no values.")
     parts = [found[role] for role in "uvw" if role in found]
     times = [[columns[index].time for index in part] for part in parts]
     if any(other != times[0] for other in times):
-        raise Unreadable("its velocity components are given at different times.")
+        raise Refusal("its velocity components are given at different times.")
     if "z" in found and np.ptp(numbers[:, found["z"]]) > 1e-6 * np.ptp(numbers[:, found["x"]]):
-        raise Unreadable("its points do not lie in a plane z = constant.")
+        raise Refusal("its points do not lie in a plane z = constant.")
     velocity = numbers.T[np.array(parts)]
     for role in found.keys() & {"bad", "good", "type"}:
         for index in found[role]:
@@ -77,21 +78,21 @@ def _record(table: _Table, given: Sequence[str] | None, faults: dict[int, str]) 
     t, frames = table.t if times[0][0] is None else np.array(times[0]), table.frames
     if clock := found.get("t", found.get("frame")):
         if not np.isfinite(numbers[:, clock]).all() or velocity.shape[1] > 1:
-            raise Unreadable(f"its column {names[clock[0]]!r} does not give each row one time.")
+            raise Refusal(f"its column {names[clock[0]]!r} does not give each row one time.")
         stamps, frames = np.unique(numbers[:, clock[0]], return_inverse=True)
         t = stamps if "t" in found else None
     units = {role: columns[found[role][0]].unit or table.units.get(role, "") for role in "xyuvwt" if role in found}
     x, y = (numbers[:, found[axis][0]] for axis in "xy")
     record = Record(*from_points(x, y, velocity, frames), t, table.units | units, table.format, table.zeros)
     if min(table.counts, default=0) > 1 and sorted(record.velocity.shape[2:]) != sorted(table.counts):
-        raise Unreadable("it is damaged: its positions do not form the grid that its header gives.")
+        raise Refusal("it is damaged: its positions do not form the grid that its header gives.")
     return record
 
 
 def _expect(rows: int, *counts: int) -> None:
     if rows != (size := int(np.prod(counts))):
         cause = "it is truncated" if rows < size else "it is damaged"
-        raise Unreadable(f"{cause}: its header gives {size} vectors, and it has {rows}.")
+        raise Refusal(f"{cause}: its header gives {size} vectors, and it has {rows}.")
 
 
 def _counts(pattern: str, header: str) -> list[int]:
@@ -135,7 +136,7 @@ def _heading(text: Text, width: int) -> list[str] | None:
             below = cells
         elif not below and len(cells) == width and all(cells) and text.separator != " ":
             if any(np.isfinite(list(map(to_number, cells)))):
-                raise Unreadable(f"the row {line[:80]!r} is neither names nor numbers.")
+                raise Refusal(f"the row {line[:80]!r} is neither names nor numbers.")
             return cells
     return None
 
@@ -163,13 +164,13 @@ def _davis(text: Text, header: str) -> _Table:
     line = next(line for line in text.header if "#DaVis" in line)
     counts, numbers = _counts(r"\dD-vector\W+\d+\W+(\d+)\W+(\d+)", line), text.numbers()
     if not counts:
-        raise Unreadable("it is a DaVis export, but its first line gives no size of a vector field.")
+        raise Refusal("it is a DaVis export, but its first line gives no size of a vector field.")
     _expect(len(numbers), *counts)
     if line.startswith('"'):
         line = line.strip().rstrip(",;\t")[1:-1].replace('""', '"')
     quoted = re.findall(r'"([^"]*)"', line)
     if len(quoted) < 6:
-        raise Unreadable("its DaVis header does not state three units.")
+        raise Refusal("its DaVis header does not state three units.")
     names = ["x", "y", "u", "v", "w"][: 5 if "3D-vector" in line else 4]
     names += [""] * (numbers.shape[1] - len(names))
     return _Table(
@@ -202,7 +203,7 @@ def _tecplot(text: str, faults: dict[int, str]) -> _Table:
         for zone in re.finditer(r"\bzone\b.*(\n\s*[a-z].*)*", re.sub(r'(?m)^\s*#.*|"[^"\n]*"', "", text), re.I)
     ]
     if any(re.search(r"=\s*FE", zone, re.I) for zone in zones):
-        raise Unreadable("it holds a Tecplot finite-element zone. Export an ordered zone, or a table of points.")
+        raise Refusal("it holds a Tecplot finite-element zone. Export an ordered zone, or a table of points.")
     sizes = [[count for axis in "IJK" for count in _counts(rf"\b{axis}\s*=\s*(\d+)", zone)] for zone in zones]
     check_size(sum(np.prod(size, dtype=object) for size in sizes))
     lengths = [int(np.prod(size)) for size in sizes if size]
@@ -215,7 +216,7 @@ def _tecplot(text: str, faults: dict[int, str]) -> _Table:
             for cell in re.findall(r"[^\s;]+", re.sub(r",(\s|$)", " ", line))
         ]
         if words := [cell for cell in cells if np.isnan(to_number(cell)) and cell.lower() != "nan"]:
-            raise Unreadable(f"it has {words[0][:40]!r} where a number should be.")
+            raise Refusal(f"it has {words[0][:40]!r} where a number should be.")
         _expect(len(cells) // max(len(names), 1), sum(lengths))
         blocks = np.split(np.array(list(map(to_number, cells))), np.cumsum(lengths)[:-1] * len(names))
         numbers = np.concatenate([block.reshape(len(names), -1).T for block in blocks])

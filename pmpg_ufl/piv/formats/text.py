@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...support.io.text import NUMBER, Unreadable, is_blank, split, to_number
+from ...support.errors import Refusal
+from ...support.io.text import NUMBER, is_blank, split, to_number
 
 _BLANKS = ["", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "null", "none", "-"]
 
@@ -39,11 +40,11 @@ class Text:
     def of(cls, text: str, faults: dict[int, str]) -> "Text":
         lines = text.split("\n")
         if lines[0].startswith("version https://git-lfs"):
-            raise Unreadable("it is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
+            raise Refusal("it is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
         for start, line in enumerate(lines[:1000]):
             if separator := _separator(line):
                 return cls(lines, start, separator, faults)
-        raise Unreadable("it is empty, truncated or no vector file: no row has numbers for x, y, u and v.")
+        raise Refusal("it is empty, truncated or no vector file: no row has numbers for x, y, u and v.")
 
     @property
     def header(self) -> list[str]:
@@ -55,7 +56,7 @@ class Text:
         rows = [line for line in self.lines[self.start :] if not skip(line)]
         widths = [len(split(row, self.separator)) for row in (rows[0], rows[-1])]
         if widths[1] < widths[0] and not is_blank(self.lines[-1]):
-            raise Unreadable(f"it is truncated: its last row has {widths[1]} of {widths[0]} values.")
+            raise Refusal(f"it is truncated: its last row has {widths[1]} of {widths[0]} values.")
         body = "\n".join(rows)
         try:
             table = pd.read_csv(
@@ -85,7 +86,7 @@ class Text:
             width = len(table[0]) if table else len(cells)
             cut = "it is truncated or damaged: " if not any(self.lines[number:]) else ""
             if len(cells) < width or any(cells[width:]):
-                raise Unreadable(f"{cut}line {number} has {len(cells)} values, and the first row has {width}.")
+                raise Refusal(f"{cut}line {number} has {len(cells)} values, and the first row has {width}.")
             for column, cell in enumerate(cells):
                 if not NUMBER.fullmatch(cell) and cell.lower() not in _BLANKS:
                     self.faults.setdefault(column, f"{cut}line {number} has {cell[:40]!r} where a number should be.")

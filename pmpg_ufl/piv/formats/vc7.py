@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.io.text import Unreadable
+from ...support.errors import Refusal
 from .record import Record, check_size
 
 _HEADER = struct.Struct("<4h4i")
@@ -24,7 +24,7 @@ def read_vc7(path: Path, head: bytes) -> Record:
     try:
         import lvpyio
     except ImportError:
-        raise Unreadable(
+        raise Refusal(
             "a DaVis .vc7 file needs LaVision's reader, which has its own licence: pip install lvpyio. "
             "Or export the field as text."
         ) from None
@@ -33,7 +33,7 @@ def read_vc7(path: Path, head: bytes) -> Record:
         (link := Path(folder, "field.vc7")).symlink_to(path.resolve())
         frames = lvpyio.read_buffer(str(link)).frames
     if len(frames) != 1 or len(frames[0]) != 1:
-        raise Unreadable("it holds several frames or planes. Export one plane to each file.")
+        raise Refusal("it holds several frames or planes. Export one plane to each file.")
     frame = frames[0]
     scales, vectors = frame.scales, frame.as_masked_array()
     velocity = np.stack([vectors[name].astype(float).filled(np.nan) for name in vectors.dtype.names])

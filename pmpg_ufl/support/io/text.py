@@ -6,12 +6,10 @@ import re
 
 import numpy as np
 
+from ..errors import Refusal
+
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?inf(inity)?", re.I)
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-
-
-class Unreadable(Exception):
-    """Why a file cannot be read; the caller adds its name."""
 
 
 def decode(content: bytes) -> str:
@@ -22,12 +20,12 @@ def decode(content: bytes) -> str:
         text = content.decode(encoding)
     except UnicodeError:
         if encoding != "utf-8-sig":
-            raise Unreadable("it is truncated, or is not text: its UTF-16 ends within a character.") from None
+            raise Refusal("it is truncated, or is not text: its UTF-16 ends within a character.") from None
         # Numbers read the same in every code page.
         text = content.decode("cp1252", "replace")
     text = text.rstrip("\x1a")
     if "\0" in text:
-        raise Unreadable("it is damaged, or in a binary format that is not known. Export it as text.")
+        raise Refusal("it is damaged, or in a binary format that is not known. Export it as text.")
     if not text.isascii():
         text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None})
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -60,7 +58,7 @@ def numbers(text: str, kind: type = float) -> np.ndarray:
     except ValueError:
         pattern = r"[-+]?\d+" if kind is int else r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
         word = next((word for word in text.split() if not re.fullmatch(pattern, word)), text)
-        raise Unreadable(f"it is damaged: {word[:30]!r} is no {'whole ' * (kind is int)}number.") from None
+        raise Refusal(f"it is damaged: {word[:30]!r} is no {'whole ' * (kind is int)}number.") from None
 
 
 def ragged_rows(text: str, kind: type) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
