@@ -86,17 +86,22 @@ def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any 
 def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> ForceError:
     flow, value, pressure = result.flow, float(result.force(boundary) @ unit), result.pressure(smooth=False)
     # The force is minus the residual, tested with any field that equals `unit` on that boundary.
-    marked = fd.Function(flow.space)
-    marked.dat.data_with_halos[nodes_on(flow.space, markers(flow.mesh, boundary))] = unit
+    marked, where = fd.Function(flow.space), markers(flow.mesh, boundary)
+    marked.dat.data_with_halos[nodes_on(flow.space, where)] = unit
     rich = (problem := _enriched(result)).formulation()
     conditions, z = rich.conditions, fd.Function(rich.space).interpolate(marked)
     rich.u.dat.data[conditions.nodes] += conditions.mismatch(rich.u.dat.data_ro, conditions.values())
-    q = SteadySolver(problem).solve_adjoint(z)
+    q = (solver := SteadySolver(problem)).solve_adjoint(z)
 
     def tested(equations: Formulation, test: fd.Function) -> float:
         return fd.assemble(fd.action(equations.residual(), test) - pressure * fd.div(test) * equations.dx)
 
-    correction = tested(flow, marked) - tested(rich, z) + fd.assemble(q * fd.div(rich.u) * rich.dx)
+    if result.loads[where].split is None:
+        correction = tested(flow, marked) - tested(rich, z) + fd.assemble(q * fd.div(rich.u) * rich.dx)
+    else:
+        # The residual does not see how the reactions at shared nodes are split, and that error is the larger one.
+        solver.solve()
+        correction = solver.force(boundary) @ unit - value
     coarse_z = fd.Function(flow.space).interpolate(z)
     coarse_q = fd.Function(GaussPoints().space(flow.space)).interpolate(q)
     shares = cell_norms(flow, strong_residual(flow) + fd.grad(pressure)) * cell_norms(flow, z - coarse_z)

@@ -84,6 +84,19 @@ def test_the_error_bar_of_the_dfg_drag(near):
     assert 1 / 3 < estimate.error_bar / abs(error) < 3 and abs(error - estimate.correction) < abs(error)
 
 
+@pytest.mark.parametrize("quadrilateral", [True, False])
+def test_the_error_bar_of_a_wall_that_meets_the_inlet(quadrilateral):
+    def developing(cells):
+        mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
+        V, (_, y) = pm.velocity_space(mesh), fd.SpatialCoordinate(mesh)
+        bcs = [fd.DirichletBC(V, (fd.sin(fd.pi * y) ** 2, 0), 1), fd.DirichletBC(V, 0, (3, 4))]
+        return flows.steady(pm.FlowProblem(fd.Function(V), 0.1, bcs))
+
+    estimate = pm.force_error(developing(4), 3)
+    error = developing(32).force(3)[0] - estimate.value
+    assert 1 < estimate.error_bar / abs(error) < 3 and abs(error - estimate.correction) < abs(error) / 2
+
+
 def test_forces_without_an_error_bar():
     with pytest.raises(pm.InputError, match="free constant"):
         pm.force_error(flows.steady(flows.cavity(4)), 3, (0, 1))
