@@ -13,14 +13,7 @@ from pyadjoint import no_annotations
 from ..boundaries.conditions import Load, Pressure
 from ..boundaries.motion import REPLACED, Motion
 from ..boundaries.nodal import NodalConditions
-from ..elements.cells import (
-    degree_of,
-    full_degree,
-    inner_surface,
-    is_continuous,
-    is_nodal,
-    surface,
-)
+from ..elements.cells import degree_of, full_degree, inner_surface, is_continuous, is_nodal, surface
 from ..elements.shapes import shape_of
 from ..elements.spaces import check_cells
 from ..meshes.geometry import refuse_tangled
@@ -51,8 +44,8 @@ class FlowProblem:
     Parameters
     ----------
     u
-        A `Function` on `velocity_space(mesh, k)`, or on other continuous Lagrange elements. It holds
-        the start, and the result.
+        A `Function` on `velocity_space(mesh, k)`, or on other continuous Lagrange elements. It holds the start, and
+        the result.
     nu
         The kinematic viscosity: a number, a `Constant`, an expression or a `Fluid`.
     bcs

@@ -90,7 +90,7 @@ def test_a_force_and_a_run_are_adapted_on_tetrahedra_on_two_ranks():
         from adaptation.test_on_simplices import *
         steady = pm.adapt(duct, fd.UnitCubeMesh(2, 2, 2), max_cells=200, force=3)
         run = pm.adapt(duct, fd.UnitCubeMesh(2, 2, 2), max_cells=200, t_end=0.1, cycles=3)
-        result = [steady.converged, run.converged, run.solver.flow_rate(2), run.solver.flow_rate(1), steady.history.rows]
+        result = [steady.converged, run.converged, *map(run.solver.flow_rate, (2, 1)), steady.history.rows]
     """
     *converged, outflow, inflow, rows = flows.in_new_process(code, 2)
     assert all(converged) and outflow == pytest.approx(-inflow, rel=1e-8) and rows[-1][4] < rows[0][4]
