@@ -42,13 +42,16 @@ from .solvers.result import Result
 from .solvers.running import every
 from .solvers.steady import SteadySolver
 from .solvers.stepper import TimeStepper
-from .support.errors import InputError, SolverError
+from .support.errors import InputError, SolverError, UndeterminedError
 from .support.io.printing import Table
 
 if TYPE_CHECKING:
     from .analysis import leakage
     from .analysis.signals import force_coefficients, strouhal_number
     from .analysis.walls import wall_traction
+    from .output.panels import plot_piv
+    from .piv.clean import clean_piv
+    from .piv.force import estimate_force
     from .piv.formats.read import read_piv
     from .piv.pressure import estimate_pressure
     from .piv.viscosity import estimate_viscosity
@@ -62,6 +65,9 @@ _LATE = {
     "read_piv": "piv.formats.read",
     "estimate_viscosity": "piv.viscosity",
     "estimate_pressure": "piv.pressure",
+    "estimate_force": "piv.force",
+    "clean_piv": "piv.clean",
+    "plot_piv": "output.panels",
 }
 
 
@@ -101,6 +107,7 @@ __all__ = [
     "TaylorHood",
     "TimeStepper",
     "Traction",
+    "UndeterminedError",
     "VTKSeries",
     "WALE",
     "Windkessel",
@@ -108,11 +115,13 @@ __all__ = [
     "add_layers",
     "boundary",
     "boundary_names",
+    "clean_piv",
     "compare",
     "curve_mesh",
     "slit_mesh",
     "divergence_norm",
     "equidistribute",
+    "estimate_force",
     "estimate_pressure",
     "estimate_viscosity",
     "every",
@@ -129,6 +138,7 @@ __all__ = [
     "name_boundaries",
     "plot_field",
     "plot_mesh",
+    "plot_piv",
     "plot_profile",
     "plot_streamlines",
     "polygon_mesh",

@@ -1,4 +1,4 @@
-"""Files and pictures of what the estimators find."""
+"""Files of what the estimators find in measured vectors."""
 
 from pathlib import Path
 from typing import Any
@@ -21,21 +21,54 @@ def check_field_path(path: Path) -> None:
     check_writable(path)
 
 
-def write_field(field: xr.DataArray, path: Path) -> None:
-    """A field over t and the points, in the format of the path's suffix. VTK takes one numbered file for each frame."""
+def companion(path: Path) -> Path:
+    """The table of uncertainties beside a table of pressures."""
+    return path.with_stem(f"{path.stem}_uncertainty")
+
+
+def write_pressure(pressure: xr.DataArray, path: Path) -> None:
+    """A table has the columns t, x, y and p alone, and a companion for the uncertainty."""
+    if path.suffix == ".nc":
+        return write_fields(pressure.to_dataset(), path)
+    fields = pressure.to_dataset().reset_coords(["uncertainty", "imbalance", "dropped"])
+    if path.suffix != ".csv":
+        return write_fields(fields, path)
+    write_fields(fields[["p"]], path)
+    write_fields(fields[["uncertainty"]], companion(path))
+
+
+def write_fields(fields: xr.Dataset, path: Path, units: bool = False) -> None:
+    """In the format of the path's suffix. VTK takes one numbered file for each frame. A table may state its `units`."""
     check_field_path(path)
+    series = fields if "t" in fields.dims else fields.expand_dims(t=[0.0])
     if path.suffix in SUFFIXES[2:]:
-        return _write_vtk(field, path)
+        return _write_vtk(series, path)
     with replacing(path) as scratch:
         if path.suffix == ".nc":
-            field.to_netcdf(scratch, engine="h5netcdf")
+            fields.to_netcdf(scratch, engine="h5netcdf")
             return None
-        for index in range(len(field.t)):
-            table = field[index : index + 1].to_dataframe().reset_index()[["t", "x", "y", field.name]]
-            table.to_csv(scratch, mode="a" if index else "w", header=not index, index=False, na_rep="nan")
+        names = [name for name in ("t", "x", "y") if name in fields.coords] + list(map(str, fields))
+        header = [_heading(fields[name]) for name in names] if units else names
+        step = 1 if "x" in fields.coords else len(series.t)
+        for start in range(0, len(series.t), step):
+            table = series.isel(t=slice(start, start + step)).to_dataframe().reset_index()[names]
+            table = table.astype(dict.fromkeys(table.select_dtypes(bool), int))
+            table.to_csv(scratch, mode="a" if start else "w", header=not start and header, index=False, na_rep="nan")
 
 
-def _write_vtk(field: xr.DataArray, path: Path) -> None:
+def _heading(column: xr.DataArray) -> str:
+    unit = column.attrs.get("units", "")
+    # Frames without times are numbered, so that no reader takes the numbers for seconds.
+    return (
+        "frame"
+        if unit == "unknown"
+        else f"{column.name} [{unit}]"
+        if unit not in ("", "unstated")
+        else str(column.name)
+    )
+
+
+def _write_vtk(fields: xr.Dataset, path: Path) -> None:
     from vtkmodules.util.numpy_support import numpy_to_vtk
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkStructuredGrid
@@ -43,6 +76,7 @@ def _write_vtk(field: xr.DataArray, path: Path) -> None:
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
+    field = next(iter(fields.values()))
     y, x = (axis.values.ravel() for axis in xr.broadcast(field.y, field.x))
     points, grid, cells = vtkPoints(), vtkStructuredGrid(), vtkAppendFilter()
     points.SetData(numpy_to_vtk(np.column_stack([x, y, 0 * x]), deep=True))
@@ -60,10 +94,15 @@ def _write_vtk(field: xr.DataArray, path: Path) -> None:
     if suffix == ".vtk":
         # Legacy text cannot hold NaN.
         writer.SetFileTypeToBinary()
-    for index, frame in enumerate(field):
-        values = numpy_to_vtk(frame.values.ravel(), deep=True)
-        values.SetName(str(field.name))
-        cells.GetOutput().GetPointData().SetScalars(values)
+    for index in range(len(field)):
+        frame, arrays = fields.isel(t=index), cells.GetOutput().GetPointData()
+        parts = {str(name): part.values.ravel().astype(float) for name, part in frame.items()}
+        if "u" in parts:
+            parts["velocity"] = np.column_stack([parts.pop(name, 0 * x) for name in "uvw"])
+        for name, part in parts.items():
+            values = numpy_to_vtk(part, deep=True)
+            values.SetName(name)
+            {"p": arrays.SetScalars, "velocity": arrays.SetVectors}.get(name, arrays.AddArray)(values)
         target = path.with_name(path.stem + (f"_{index:04d}" if len(field) > 1 else "") + suffix)
         with replacing(target) as scratch:
             writer.SetFileName(str(scratch))
@@ -73,38 +112,3 @@ def _write_vtk(field: xr.DataArray, path: Path) -> None:
         frames.append((float(frame.t), target.name))
     if path.suffix == ".pvd":
         write_index(path, frames)
-
-
-def plot_map(field: xr.DataArray, ax: Any = None, **style: Any) -> Any:
-    """Colour a field over the measured points; of a series, the middle frame."""
-    import matplotlib.pyplot as plt
-
-    ax = ax or plt.figure(layout="constrained").add_subplot()
-    if "t" in field.dims:
-        if len(field.t) > 1:
-            ax.set_title(f"t = {float(field.t[len(field.t) // 2]):.4g}")
-        field = field[len(field.t) // 2]
-    image = (
-        ax.pcolormesh(field.x, field.y, field, **style)
-        if field.ndim == 2
-        else ax.scatter(field.x, field.y, 12, field, **style)
-    )
-    ax.figure.colorbar(image, cax=ax.inset_axes([1.02, 0, 0.03, 1]), label=f"{field.name} ({field.units})")
-    ax.set(aspect="equal", xlabel=f"x ({field.x.units})", ylabel=f"y ({field.y.units})")
-    return ax
-
-
-def plot_balance(result: Any) -> Any:
-    """The two sides of each equation of a viscosity estimate, and its field if it has one."""
-    import matplotlib.pyplot as plt
-
-    columns = 1 + (result.field is not None)
-    figure, axes = plt.subplots(1, columns, figsize=(5.5 * columns, 4.5), layout="constrained", squeeze=False)
-    ax, (inertial, viscous) = axes[0, 0], result.balance
-    ax.axline((0, 0), slope=1, color="k", linewidth=0.7, label="exact balance")
-    ax.plot(viscous, inertial, ".", label="one test field in one window")
-    ax.set(xlabel="viscous force / noise", ylabel="inertial force / noise", title=str(result))
-    ax.legend()
-    if result.field is not None:
-        plot_map(result.field, axes[0, 1])
-    return figure

@@ -1,32 +1,36 @@
 """Pressure from measured velocities: the field whose gradient comes closest to the measured imbalance."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import scipy.ndimage
 import xarray as xr
 
 from ..forms.fluids import Fluid
-from ..support.errors import InputError, finite, positive
-from ..support.io.printing import progress_bar
-from . import balance
-from .checks import check_field
-from .equations import Equations, body_force_at
-from .fit import ORDERS, Fit
-from .measurement import Measurement
-from .rheology import stress
-from .splines import Factor
-from .viscosity import estimate_viscosity
+from ..support.errors import InputError, warn
+from . import loads
+from .balance import causes
+from .balance.integration import Integrator, Push
+from .fitting.fit import Fit
+from .fitting.measurement import Measurement
+from .fitting.streams import X, Y
+
+#: From this uncertainty on, over the pressure's own spread, there is a warning.
+DOUBTFUL = 0.25
 
 
-def _trust(fit: Fit) -> np.ndarray:
-    """Weights that fall to zero at edges and holes, where the noise in the viscous force would act as a source."""
-    down, across = (np.sin(np.pi * (axis.points - axis.breaks[0]) / np.ptp(axis.breaks)) ** 2 for axis in fit.axes)
-    distance = scipy.ndimage.distance_transform_edt(~fit.void) if fit.void.any() else np.inf
-    return np.outer(down, across) * np.tanh(distance / 10) ** 2 + 1e-9
+@dataclass
+class _Split:
+    """The coefficients of the pressure and of the rest, as (2, frame, spline), and their variance from noise.
+
+    That is `sizes` (2, frame, source) times `shapes` (2, source, points).
+    """
+
+    coefficients: np.ndarray
+    sizes: np.ndarray
+    shapes: np.ndarray
 
 
 def estimate_pressure(
@@ -36,60 +40,126 @@ def estimate_pressure(
     density: float | None = None,
     body_force: Callable[[np.ndarray, np.ndarray, float], Any] | None = None,
     progress: bool = True,
+    *,
+    mean: bool = False,
+    axis: Any = None,
+    interrogation_window: float | str | None = None,
 ) -> xr.DataArray:
     """The pressure at the measured points, with a mean of zero in each frame, and NaN in holes and bodies.
 
-    Without `nu`, the viscosity is estimated first. Without `density`, the pressure is divided by the density.
+    Parameters
+    ----------
+    data, dt, body_force, progress, axis, interrogation_window
+        As in `estimate_viscosity`.
+    nu
+        The kinematic viscosity, or a `Fluid`. By default it is estimated.
+    density
+        Without it, the pressure is divided by the density.
+    mean
+        Whether to give the mean pressure, from the mean flow and its Reynolds stresses. The frames may then be far
+        apart, and in any order.
+
+    Returns
+    -------
+    xarray.DataArray
+        Its coordinates `uncertainty`, `imbalance` and `dropped` hold the standard uncertainty, the force that no
+        pressure balances, and the outliers. The attribute `misfit` is the error that this force implies, over the
+        pressure's spread.
+
+    Raises
+    ------
+    InputError
+        If there are too few vectors, or if `nu` is not given and the data do not determine it.
+
+    Examples
+    --------
+    >>> p = pm.estimate_pressure(pm.read_piv("B*.vc7"), nu=1e-6, density=998)
     """
-    factor = 1.0 if density is None else positive("density", density)
-    if not (nu is None or isinstance(nu, Fluid)) and finite("nu", nu) < 0:
-        raise InputError(f"nu must not be negative, but it is {float(nu):g}.")
-    measured = Measurement(data, dt)
-    fit = Fit(measured, progress)
-    if nu is None:
-        try:
-            nu = estimate_viscosity(data, dt, body_force=body_force, progress=progress).nu
-        except InputError as error:
-            raise InputError(f"The pressure needs a viscosity: give nu (--nu), or 0 to neglect it. {error}") from None
-    elif min(measured.counts()) >= 14 and fit.void.mean() < 0.5:
-        check_field(Equations(fit, None, progress=False))
-    if (parts := scipy.ndimage.label(~fit.void)[1]) != 1:
+    nu, factor = loads.checked(nu, density, mean)
+    measured = Measurement(data, dt, axis, interrogation_window, timed=not mean)
+    fit, nu = loads.fitted(measured, nu, body_force, mean, progress)
+    if (parts := scipy.ndimage.label(~fit.basis.void)[1]) != 1:
         if not parts:
             raise InputError("There are too few valid vectors side by side to give a pressure.")
-        warnings.warn(f"Holes cut the field into {parts} parts; the pressure between them is not known.", stacklevel=2)
+        warn(f"Holes cut the field into {parts} parts; the pressure between them is not known.")
 
-    quadrature, (y, x), weights = fit.quadrature, fit.axes, fit.weights * _trust(fit)
-    size = fit.weights.mean()
-    solver = Factor(
-        quadrature.matrix((order, order, weights) for order in ORDERS[:2]),
-        # The tiny mass term fixes the free constant.
-        quadrature.matrix([((0, 0), (0, 0), np.full(weights.shape, 1e-8 * size / fit.weights.sum()))]),
-        fit.roughness(3, 1e-8 * size),
-    )
-    if isinstance(nu, Fluid):
-        fluid, scale = nu, 1.0
-        tangent = balance.Pointwise(lambda state: fd.diff(stress(fluid, state), state))
-    else:
-        tangent, scale = balance.tangent(balance.friction), float(nu)
-    rates, pressures = measured.time_derivative() @ fit.psi, np.empty((len(measured), *measured[0][0].shape))
-    for index in progress_bar(range(len(measured)), "integrating", progress and len(measured) > 1):
-        psi, state = fit.psi[index], fit.state(fit.psi[index])
-        # The y component comes with its sign turned, as the factor of ψ_x.
-        force = balance.value(balance.convection)(state)[:2] + [
-            quadrature.values(rates[index], order) for order in ORDERS[:2]
-        ]
-        # The stress's factors are (2 τ_xx, τ_xy, −τ_xy), and its divergence follows by the chain rule.
-        slopes = np.array([[quadrature.values(psi, (j + dy, i + dx)) for j, i in ORDERS[2:]] for dy, dx in ORDERS[:2]])
-        (normal_y, shear_y), (normal_x, shear_x) = scale * np.einsum("abyx,dbyx->dayx", tangent(state)[2:4, 2:], slopes)
-        push = np.array([normal_x / 2 + shear_y - force[0], shear_x - normal_y / 2 + force[1]])
-        if body_force is not None:
-            push += body_force_at(body_force, x.points, y.points, measured.t[index])
-        push *= weights * ~fit.void
-        values = fit.at_data.values(
-            solver.solve(quadrature.moments(push[0], (0, 1)) + quadrature.moments(push[1], (1, 0)))
-        )
-        pressures[index] = np.where(fit.covered, factor * (values - values[fit.covered].mean()), np.nan)
+    integrator = Integrator(fit.basis)
+    split = _integrated(fit, integrator, Push(fit, nu, body_force, mean), mean, progress)
+    fields, (spread, noise, model) = _fields(fit, integrator, split)
+    misfit = float(np.sqrt(model.sum() / (spread.sum() + 1e-300)))
+    # A flow without any pressure has errors of round-off, which are no cause for alarm.
+    doubt = np.sqrt((noise + model).mean() / (spread.mean() + 1e-8 * fit.variance**2 + 1e-300))
+    if doubt > DOUBTFUL:
+        cause = _cause(fit, body_force, nu, mean, model.sum() > 0.3 * noise.sum(), split)
+        warn(f"The pressure is uncertain by {min(doubt, 9.99):.0%} of its spread. {cause}")
+
     units = measured.pressure_unit
     if density is not None:
         units = "Pa" if units == "m²/s²" else f"density × {units}"
-    return measured.labelled(pressures, "p", units).assign_attrs(nu=repr(nu) if isinstance(nu, Fluid) else float(nu))
+    for field in fields[:2]:
+        field *= factor
+    p, uncertainty, imbalance = (
+        measured.labelled(field[0] if mean else field, "p", unit)
+        for field, unit in zip(fields, (units, units, measured.acceleration_unit), strict=True)
+    )
+    dropped = (p.dims, fit.dropped.mean(axis=0) if mean else fit.dropped)
+    p.coords.update({"uncertainty": uncertainty.variable, "imbalance": imbalance.variable, "dropped": dropped})
+    return p.assign_attrs(nu=loads.described(nu), misfit=misfit)
+
+
+def _integrated(fit: Fit, integrator: Integrator, push: Push, mean: bool, progress: bool) -> _Split:
+    streams, points = fit.basis.at_quadrature, 3 * fit.basis.areas.size
+    split = np.empty((2, *fit.psi.shape))
+    for frames in fit.batches(points, "integrating", progress):
+        split[:, frames] = integrator(push(frames))
+    if mean and len(fit) > 1:
+        average, samples = loads.group_means(split.swapaxes(0, 1))
+        return _Split(average[:, None], np.ones((2, 1, 1)), np.mean(integrator.values(samples) ** 2, axis=0)[:, None])
+
+    frames, draws = fit.draws()
+    errors = [integrator(push(frame, draw) - push(frame)) for frame, draw in zip(frames[:, None], draws, strict=True)]
+    sizes, shapes = np.ones((2, len(fit), 1)), np.mean(integrator.values(np.array(errors)) ** 2, axis=0)
+    if len(fit) == 1:
+        return _Split(split, sizes, shapes)
+    # The integration is linear and the same in all frames, so the time derivative may follow it.
+    impulses = np.empty_like(split)
+    for frames in fit.batches(points):
+        impulses[:, frames] = integrator(fit.whole(streams.velocity(fit.psi[frames]), frames))
+    noise = integrator(streams.velocity(draws))
+    more_sizes, more_shapes = zip(
+        *(integrator.rates(fit.t, *pair) for pair in zip(impulses, noise, strict=True)), strict=True
+    )
+    split -= impulses
+    return _Split(split, np.concatenate([sizes, more_sizes], axis=2), np.concatenate([shapes, more_shapes], axis=1))
+
+
+def _fields(fit: Fit, integrator: Integrator, split: _Split) -> tuple[list[np.ndarray], np.ndarray]:
+    """The pressure, its uncertainty and the imbalance; and in each frame, the variances of it, its noise and misfit."""
+    covered, points, count = fit.data.covered, fit.basis.at_data.points, split.coefficients.shape[1]
+    fields = [np.empty((count, *covered.shape), kind) for kind in (float, np.float32, np.float32)]
+    variances = np.empty((3, count))
+    for index in range(count):
+        p, rest = integrator.values(coefficients := split.coefficients[:, index])
+        noise, in_rest = (np.tensordot(a[index], b, 1) for a, b in zip(split.sizes, split.shapes, strict=True))
+        # The error need not lie where the rest does, so half of it is spread evenly.
+        seen = np.mean(rest[covered] ** 2)
+        model = max(seen - 2 * in_rest[covered].mean(), 0)
+        uncertainty = np.sqrt(noise + model * (0.5 + 0.5 * rest**2 / (seen or 1)))
+        imbalance = np.hypot(*(points.values(coefficients[1], order) for order in (X, Y)))
+        for field, values in zip(fields, (p, uncertainty, imbalance), strict=True):
+            field[index] = np.where(covered, values, np.nan)
+        variances[:, index] = np.mean(p[covered] ** 2), noise[covered].mean(), model
+    return fields, variances
+
+
+def _cause(fit: Fit, body_force: Any, nu: float | Fluid, mean: bool, unbalanced: bool, split: _Split) -> str:
+    if mean and len(fit) > 1:
+        if unbalanced:
+            return "The mean momentum does not balance: the mean flow is not planar, or still changes, or nu is wrong."
+        return "The mean has not converged; it needs more frames."
+    if not unbalanced and (
+        len(fit) == 1 or fit.correlation > 0.7 or fit.planarity.share == 0 == split.sizes[0, :, 1:].max()
+    ):
+        return "The noise in the vectors hides it."
+    cause = causes.imbalance(fit, body_force, None if isinstance(nu, Fluid) else nu)
+    return cause + " mean=True (--mean) gives the mean pressure from such frames." * ("resolved in time:" in cause)

@@ -1,7 +1,7 @@
 """Viscosity from measured velocities."""
 
+import copy
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from ..forms.fluids import Fluid
-from ..support.errors import InputError, count
-from . import newtonian
-from .checks import check_balance, check_field
-from .equations import Equations
-from .fit import Fit
-from .measurement import Measurement
-from .paper import algorithm_1
-from .regression import Regression
-from .rheology import FLUIDS, fit_field, fit_fluid
+from ..support.errors import InputError, UndeterminedError, count, warn
+from .balance import causes, newtonian
+from .balance.budget import NOISE, WINDOW
+from .balance.equations import Equations
+from .balance.paper import algorithm_1
+from .balance.regression import Regression
+from .balance.rheology import FLUIDS, fit_field, fit_fluid
+from .fitting.fit import Fit
+from .fitting.measurement import Measurement
 
 
 @dataclasses.dataclass
@@ -46,6 +46,14 @@ class Viscosity:
     parameter_std: dict[str, float] = dataclasses.field(default_factory=dict)
     field: xr.DataArray | None = None
     field_std: xr.DataArray | None = None
+    #: The parts of `std` by their cause. They add up in squares.
+    budget: dict[str, float] = dataclasses.field(default_factory=dict)
+    #: Whether the time derivative was left out, because the frames show no change.
+    steady: bool = False
+    #: For each frame and point, whether its vector was dropped as an outlier.
+    dropped: xr.DataArray | None = dataclasses.field(default=None, repr=False)
+    #: The size of the smooth force that is left over in the middle of the series.
+    imbalance: xr.DataArray | None = dataclasses.field(default=None, repr=False)
 
     def __str__(self) -> str:
         lines = [f"nu = {self.nu:.5g} ± {self.std:.2g} ({self.units})"]
@@ -64,12 +72,47 @@ def estimate_viscosity(
     body_force: Callable[[np.ndarray, np.ndarray, float], Any] | None = None,
     degree: int | None = None,
     progress: bool = True,
+    *,
+    axis: Any = None,
+    interrogation_window: float | str | None = None,
 ) -> Viscosity:
-    """The viscosity that best balances the momentum of a plane flow. One frame is taken as steady.
+    """The viscosity that best balances the momentum of a plane or axisymmetric flow.
 
-    `window` is the number of frames that are averaged at a time. `fluid` is a `Fluid` to start from, or the name of
-    one, and `parameters` those of it to fit. `field=True` fits ν(x, y). `method="paper"` is the paper's Algorithm 1,
-    with a polynomial of this `degree` in time.
+    Parameters
+    ----------
+    data
+        The vectors, as `read_piv` returns them. One frame is taken as steady.
+    dt
+        The time between frames, in place of the data's own times.
+    window
+        The number of frames that are averaged at a time. By default it is the best one.
+    method, degree
+        "paper" is the paper's Algorithm 1, with a polynomial of this degree in time.
+    fluid, parameters
+        A `Fluid` to start from, or the name of one, and those of its parameters to fit.
+    field
+        Whether to fit ν(x, y).
+    body_force
+        A known force for each unit of mass, as a function of x, y and t.
+    progress
+        Whether to show progress in a terminal.
+    axis
+        The axis of symmetry, as "y=0.05", "x=0" or two points on it.
+    interrogation_window
+        Its width, or the windows' overlap, such as "50%". The smoothing by the window is then undone.
+
+    Returns
+    -------
+    Viscosity
+
+    Raises
+    ------
+    UndeterminedError
+        If the data do not determine the viscosity. Its `bound` is the largest one that they allow.
+
+    Examples
+    --------
+    >>> result = pm.estimate_viscosity(pm.read_piv("B*.vc7"), interrogation_window="50%")
     """
     if method not in ("weak", "paper"):
         raise InputError(f"method must be 'weak' or 'paper', not {method!r}.")
@@ -79,63 +122,115 @@ def estimate_viscosity(
         raise InputError("A fluid, a field and the paper's method exclude each other, and the last has no body force.")
     if (degree is not None and method != "paper") or (parameters is not None and fluid is None):
         raise InputError("degree belongs to method='paper', and parameters to a fluid.")
-    measured = Measurement(data, dt)
+    if method == "paper" and (axis is not None or interrogation_window is not None):
+        raise InputError("The paper's method takes no axis and no interrogation_window. Use the default method.")
+    measured = Measurement(data, dt, axis, interrogation_window)
     if window is not None and (window := count("window", window)) > len(measured):
         raise InputError(f"A window of {window} frames is longer than the {len(measured)} that there are.")
+    raw = copy.deepcopy(measured) if method == "paper" else None
     fit = Fit(measured, progress)
+    warn(*causes.faults(fit, fit.planarity))
     equations = Equations(fit, body_force, progress)
-    if not check_field(equations):
-        fit.twin[:] = 0
-        equations = Equations(fit, body_force, progress)
-    start = newtonian.estimate(equations, window if method == "weak" else None)
+    result = fitted_viscosity(equations, window if raw is None else None, fluid, parameters, field)
+    if raw is None:
+        return result
+    width = window or min(33, len(measured))
+    nu, std = algorithm_1(raw, width, count("degree", 1 if degree is None else degree), progress)
+    if abs(nu - result.nu) > max(3 * result.std, 0.1 * result.nu):
+        warn(
+            f"The paper's method gives {nu:.3g}, and the default {result.nu:.3g} ± {result.std:.2g}. Noise biases it "
+            "towards zero, and its long window suits steady flow only."
+        )
+    return dataclasses.replace(result, nu=nu, std=std, method=method, window=width, budget={NOISE: std})
 
-    nu, std, regression = start.nu, start.std, start.regression
+
+def fitted_viscosity(
+    equations: Equations,
+    window: int | None = None,
+    fluid: Fluid | str | None = None,
+    parameters: Sequence[str] | None = None,
+    field: bool = False,
+) -> Viscosity:
+    """The estimate from these equations, with its warnings."""
+    fit, data = equations.fit, equations.fit.data
+    dropped = data.labelled(fit.dropped, "dropped", "")
+    try:
+        start = newtonian.estimate(equations, window)
+    except UndeterminedError as error:
+        error.dropped = dropped
+        raise
+    nu, stds, regression = start.nu, start.budget, start.regression
     extra: dict[str, Any] = {}
     if fluid is not None:
-        fitted, stds, nu, std, regression = fit_fluid(equations, start, fluid, parameters)
-        extra = {
-            "fluid": fitted,
-            "parameters": {name: float(fitted.parameters[name]) for name in stds},
-            "parameter_std": stds,
-        }
+        fitted, spreads, nu, stds, regression = fit_fluid(equations, start, fluid, parameters)
+        values = {name: float(fitted.parameters[name]) for name in spreads}
+        extra = {"fluid": fitted, "parameters": values, "parameter_std": spreads}
     elif field:
-        *maps, regression = fit_field(equations, start)
-        values, spread = (
-            measured.labelled(np.where(fit.covered, part, np.nan), "nu", measured.viscosity_unit) for part in maps
+        *maps, stds, regression = fit_field(equations, start)
+        nus, spread = (data.labelled(np.where(data.covered, part, np.nan), "nu", data.viscosity_unit) for part in maps)
+        nu, extra = float(nus.mean()), {"field": nus, "field_std": spread}
+        if (unsure := float((3 * spread > nus).sum() / nus.count())) > 0:
+            warn(f"The data do not determine the viscosity at {unsure:.1%} of the points; see field_std.")
+    # Choosing the test fields from the data adds a tenth to the scatter.
+    stds = {cause: float(part) * (1.1 if cause == NOISE else 1) for cause, part in stds.items()}
+    result = Viscosity(
+        nu=float(nu),
+        std=float(np.linalg.norm(list(stds.values()))),
+        units=data.viscosity_unit,
+        method="weak",
+        frames=len(data),
+        window=regression.windows.width,
+        outliers=int(fit.dropped.sum()),
+        noise=float(np.sqrt(fit.rest)),
+        misfit=regression.misfit,
+        balance=_sides(regression),
+        budget=stds,
+        steady=regression.windows.steady,
+        dropped=dropped,
+        imbalance=data.labelled(regression.left_over(), "imbalance", data.acceleration_unit),
+        **extra,
+    )
+    _judge(result, regression)
+    return result
+
+
+def _judge(result: Viscosity, regression: Regression) -> None:
+    """Refuse a value that the data do not determine, and warn of one that is doubtful."""
+    nu, std, equations = result.nu, result.std, regression.windows.equations
+    fit, largest = equations.fit, max(result.budget, key=result.budget.__getitem__)
+    doubtful = nu < 10 * std or result.misfit > 0.1
+    mistake = fit.planarity.mistake or (causes.timing_mistake(equations) if doubtful else "")
+    off = f"The momentum balance is off by {min(result.misfit, 9.99):.0%} of its viscous term."
+    if nu < -5 * std and not mistake:
+        mistake = f"The balance asks for a viscosity of {nu:.3g}, as if both u and v had the wrong sign."
+        mistake += " Or the frames are in reverse order." * (not result.steady) + " Or a force drives the flow."
+    elif result.misfit > 0.3 and not mistake:
+        warn(f"{off} {causes.unexplained(fit, result.steady)}")
+    # A bar that model errors make is less sure than one that noise makes.
+    if mistake or nu < 3 * std or nu < 5 * np.sqrt(max(std**2 - result.budget[NOISE] ** 2, 0)):
+        bound = max(nu, 0) + 4 * std
+        shown = f"only that nu < {bound:.2g} ({result.units})"
+        if result.steady:
+            shown = f"If the flow is steady, they show {shown}. If it is not, it takes a series that shows it change."
+        text = mistake or f"{causes.limit(regression, largest)} {shown if result.steady else f'They show {shown}.'}"
+        bound = np.inf if mistake or result.steady else bound
+        error = UndeterminedError(f"{newtonian.UNDETERMINED}. {text}")
+        error.bound, error.dropped, error.imbalance, error.balance = (
+            bound,
+            result.dropped,
+            result.imbalance,
+            result.balance,
         )
-        nu, std, extra = float(values.mean()), float(spread.mean()), {"field": values, "field_std": spread}
-        if (unsure := float((3 * spread > values).sum() / values.count())) > 0:
-            warnings.warn(
-                f"The data do not determine the viscosity at {unsure:.1%} of the points; see field_std.", stacklevel=2
-            )
-    # Choosing the test fields from the data adds a tenth to the scatter, and no residual shows the splines' own error.
-    std = np.hypot(1.1 * std, 2e-4 * nu)
-    holds = check_balance(regression)
-    if nu <= 0 or (holds and nu < 3 * std):
-        raise InputError(
-            f"{newtonian.UNDETERMINED}: the best value is {nu:.3g} ± {std:.2g}. The noise hides the viscous force, or "
-            + (
-                "the flow is unsteady and needs more than one frame."
-                if len(measured) == 1
-                else "dt is wrong or too long."
-            )
+        raise error
+    if largest == WINDOW and std > 0.03 * nu and fit.data.window is None:
+        warn(
+            "Most of the uncertainty is from the smoothing of an interrogation window that is not known. Give "
+            "interrogation_window (--interrogation-window), or 0 for point values."
         )
-    width = regression.windows.width
-    if method == "paper":
-        width = window or min(33, len(measured))
-        nu, std = algorithm_1(measured, width, count("degree", 1 if degree is None else degree), progress)
-        if abs(nu - start.nu) > max(3 * start.std, 0.1 * start.nu):
-            warnings.warn(
-                f"The paper's method gives {nu:.3g}, and the default {start.nu:.3g} ± {start.std:.2g}. Noise biases it "
-                "towards zero, and its long window suits steady flow only.",
-                stacklevel=2,
-            )
-    figures = len(measured), width, fit.outliers, float(np.sqrt(fit.rest)), regression.misfit, _sides(regression)
-    return Viscosity(float(nu), float(std), measured.viscosity_unit, method, *figures, **extra)
+    if result.units == "m²/s" and not 2e-8 < nu < 0.3:
+        warn(f"No common fluid has a viscosity of {nu:.3g} m²/s. Check the units of the lengths and velocities.")
 
 
 def _sides(regression: Regression) -> np.ndarray:
-    inertia = regression.windows.inertia[0, :, : regression.residual.shape[-1]]
-    return (np.array([-inertia, regression.residual[0] - inertia]) / np.sqrt(regression.variances + 1e-300)).reshape(
-        2, -1
-    )
+    sides = np.array([regression.viscous - regression.residual[0], regression.viscous])
+    return (sides / np.sqrt(regression.variances + 1e-300)).reshape(2, -1)

@@ -1,6 +1,10 @@
-"""The package's two exceptions, and checks on plain arguments."""
+"""The package's exceptions, and checks on plain arguments."""
 
 import math
+import os
+import warnings
+from inspect import currentframe
+from traceback import walk_stack
 from typing import Any
 
 import ufl
@@ -10,6 +14,18 @@ from ufl.algorithms import extract_coefficients
 
 class InputError(ValueError):
     """The input is wrong; the message says how."""
+
+
+class UndeterminedError(InputError):
+    """Measured data do not determine a viscosity. `bound` is the largest one that they allow, which may be infinite.
+
+    `dropped`, `imbalance` and `balance` are those of a result, or None if the estimate did not get so far.
+    """
+
+    bound = math.inf
+    dropped: Any = None
+    imbalance: Any = None
+    balance: Any = None
 
 
 class Refusal(Exception):
@@ -22,6 +38,14 @@ class SolverError(ConvergenceError):
 
 class LinearFailure(SolverError):
     """A Krylov method has given up."""
+
+
+def warn(*messages: str) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    inside = [frame.f_code.co_filename.startswith(package) for frame, _ in walk_stack(currentframe())]
+    for message in messages:
+        warnings.warn(message, stacklevel=[*inside, False].index(False) + 1)
 
 
 def finite(name: str, value: Any) -> float:

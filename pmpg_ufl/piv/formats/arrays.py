@@ -1,47 +1,54 @@
-"""Files of named arrays: NumPy's .npz, NetCDF, and MATLAB's .mat as PIVlab writes it."""
+"""Files of named arrays: NumPy's .npz, NetCDF and legacy VTK."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import meshio
 import numpy as np
-import scipy.io
 import xarray as xr
 
-from ...support.errors import Refusal
-from .columns import Column, choose, flagged
+from ...support.errors import Refusal, warn
+from .columns import RENAME, Column, Names, choose, named
+from .flags import ROLES, rejected
 from .record import Record, check_size, from_points
 
 Load = Callable[[str], np.ndarray]
 
 
-def _numbers(name: str, array: Any) -> np.ndarray:
+def real(name: str, array: Any) -> np.ndarray:
     if np.asarray(array).dtype.kind not in "biuf":
         raise Refusal(f"its array {name!r} does not hold real numbers.")
     return np.asarray(array, float)
 
 
-def _roles(names: Sequence[str]) -> dict[str, list[str]]:
-    return {role: [names[i] for i in found] for role, found in choose(list(map(Column.named, names))).items()}
+def roles_of(names: Sequence[str], given: Names, cure: str = RENAME) -> dict[str, list[Column]]:
+    if isinstance(given, list):
+        warn(f"A list of columns is for text files, so it was not used. {RENAME}")
+    columns = named(names, given)
+    return {role: [columns[index] for index in found] for role, found in choose(columns, cure).items()}
 
 
-def _record(roles: Mapping[str, list[str]], load: Load, format: str, ordered: bool = False) -> Record:
+def from_arrays(roles: Mapping[str, list[Column]], load: Load, format: str, ordered: bool = False) -> Record:
     """Arrays are (t, y, x) unless their shapes say otherwise; `ordered` ones are known to be."""
-    x, y = (np.squeeze(_numbers(axis, load(roles[axis][0]))) for axis in "xy")
-    t = _numbers("t", load(roles["t"][0])).ravel() if "t" in roles else None
-    parts = [_numbers(role, load(roles[role][0])) for role in "uvw" if role in roles]
+    x, y = (np.squeeze(real(axis, load(roles[axis][0].name))) for axis in "xy")
+    t = real("t", load(roles["t"][0].name)).ravel() if "t" in roles else None
+    parts = [real(role, load(roles[role][0].name)) for role in "uvw" if role in roles]
     if len({part.shape for part in parts}) > 1:
         raise Refusal(f"its velocity components have different shapes: {[part.shape for part in parts]}.")
     velocity = np.stack(parts)
     del parts
-    for role in roles.keys() & {"bad", "good", "type"}:
-        for name in roles[role]:
-            bad = flagged(role, _numbers(name, load(name)))
-            if bad.shape != velocity.shape[velocity.ndim - bad.ndim :]:
-                raise Refusal(f"its flags {name!r} have the shape {bad.shape}, unlike its velocity.")
-            velocity[..., bad] = np.nan
+    flags = [(column, real(column.name, load(column.name))) for role in ROLES for column in roles.get(role, [])]
+    for index, (column, values) in enumerate(flags):
+        # One flag for all frames, which may come last.
+        last = values.shape == velocity.shape[1:-1] != velocity.shape[2:]
+        try:
+            flags[index] = column, np.broadcast_to(values[..., None] if last else values, velocity.shape[1:])
+        except ValueError:
+            raise Refusal(f"its flags {column.name!r} have the shape {values.shape}, unlike its velocity.") from None
     shape = velocity.shape[1:]
     on_axes = x.ndim == y.ndim == 1 and (x.shape != y.shape or shape.count(len(x)) > 1) and len(np.unique(x)) == len(x)
     frame = (len(y), len(x)) if on_axes else x.shape
@@ -58,13 +65,18 @@ def _record(roles: Mapping[str, list[str]], load: Load, format: str, ordered: bo
     else:
         sizes = f"x {x.shape}, y {y.shape}" + ("" if t is None else f" and t {t.shape}")
         raise Refusal(f"the shape {shape} of its velocity does not fit {sizes}.")
-    units = {role: Column.named(roles[role][0]).unit for role in "xyuvwt" if role in roles}
+    xs, ys = (part.ravel() for part in (np.meshgrid(x, y) if on_axes else (x, y)))
+    for column, values in flags:
+        rows = values.reshape(shape).transpose(order).reshape(count, -1)
+        bad = rejected(column, rows, velocity.reshape(len(velocity), count, -1), xs, ys)
+        velocity[:, bad.reshape(velocity.shape[1:])] = np.nan
+    units = {role: roles[role][0].unit for role in "xyuvwt" if role in roles}
     if not on_axes:
-        return Record(*from_points(x.ravel(), y.ravel(), velocity.reshape(*velocity.shape[:2], -1)), t, units, format)
+        return Record(*from_points(xs, ys, velocity.reshape(*velocity.shape[:2], -1)), t, units, format)
     return Record(x, y, velocity, t, units, format)
 
 
-def read_npz(path: Path) -> Record:
+def read_npz(path: Path, given: Names) -> Record:
     with zipfile.ZipFile(path) as archive:
         entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
 
@@ -82,30 +94,34 @@ def read_npz(path: Path) -> Record:
             with archive.open(entries[name]) as stream:
                 return np.lib.format.read_array(stream, allow_pickle=False)
 
-        return _record(_roles(list(entries)), load, "npz")
+        return from_arrays(roles_of(list(entries), given), load, "npz")
 
 
-def read_netcdf(path: Path, engine: str) -> Record:
+def read_netcdf(path: Path, engine: str, given: Names) -> Record:
     with xr.open_dataset(
         path, engine=engine, decode_times=False, decode_timedelta=False, create_default_indexes=False
     ) as data:
         for variable in data.variables.values():
             check_size(*variable.shape)
-        return from_dataset(data)
+        return from_dataset(data, given, RENAME)
 
 
-def from_dataset(data: xr.Dataset) -> Record:
-    roles = _roles([str(name) for name in data.variables])
-    x, y, u = (data[roles[role][0]] for role in "xyu")
+def from_dataset(data: xr.Dataset, given: Names = None, cure: str = "Rename them, with data.rename.") -> Record:
+    roles = roles_of([str(name) for name in data.variables], given, cure)
+    x, y, u = (data[roles[role][0].name] for role in "xyu")
     plane = list(dict.fromkeys([*y.dims, *x.dims]))
     others = [dim for dim in u.dims if dim not in plane and u.sizes[dim] > 1]
     if len(others) > 1 or not set(plane) <= set(u.dims):
         raise Refusal(f"its velocity is over {u.dims}, not over t, y and x. Select one plane and one run.")
-    if others and "t" in roles and data[roles["t"][0]].dims != tuple(others):
+    if others and "t" in roles and data[roles["t"][0].name].dims != tuple(others):
         raise Refusal(f"its velocity varies along {others[0]!r}, which is not its time. Select one plane and one run.")
     if data.attrs.get("time_unit") == "unknown":
         roles.pop("t", None)
-    units = {role: str(data[roles[role][0]].attrs.get("units", "")) for role in "xyuvwt" if role in roles}
+    units = {
+        role: str(data[roles[role][0].name].attrs.get("units", roles[role][0].unit))
+        for role in "xyuvwt"
+        if role in roles
+    }
 
     def load(name: str) -> np.ndarray:
         array = data[name].variable
@@ -116,38 +132,24 @@ def from_dataset(data: xr.Dataset) -> Record:
             return (values - values.min()) / np.timedelta64(1, "s")
         return values
 
-    record = _record(roles, load, "NetCDF", ordered=True)
+    record = from_arrays(roles, load, "NetCDF", ordered=True)
     record.units = units | {"t": units.get("t", "").partition(" since ")[0]}
     return record
 
 
-def read_mat(path: Path) -> Record:
-    shapes = {name: shape for name, shape, _ in scipy.io.whosmat(path)}
-    # PIVlab's own export has longer names than its command line, and filtered copies beside them.
-    names = {name.removesuffix("_original"): name for name in shapes}
-    roles = _roles([name for name in names if name.lower() not in ("frame", "mask")])
-    checks = [name for name in ("typevector_filt", "typevector_filtered") if name in names]
-    roles["type"] = roles.get("type", []) + checks
-    wanted = [names[name] for group in roles.values() for name in group] + ["units"] * ("units" in shapes)
-    for name in wanted:
-        check_size(*shapes[name])
-    content = scipy.io.loadmat(path, variable_names=wanted)
-
-    def load(name: str) -> np.ndarray:
-        array = content[names[name]]
-        if array.dtype != object:
-            return array
-        cells = [_numbers(name, cell) for cell in array.ravel()]
-        if name in checks:
-            # A frame that was not validated has an empty cell.
-            cells = [cell if cell.size else np.ones(content[names[roles["u"][0]]].flat[0].shape) for cell in cells]
-        same = name in roles["x"] + roles["y"]
-        if any(cell.shape != cells[0].shape or (same and not np.allclose(cell, cells[0])) for cell in cells):
-            raise Refusal("its frames are on different grids, or some were not analysed.")
-        return cells[0] if same else np.stack(cells)
-
-    record = _record(roles, load, "MATLAB")
-    stated = "".join(map(str, np.ravel(content.get("units", "")))).replace("[", " ").replace("]", " ").split()
-    if len(stated) == 3 and stated[1] == "respectively":
-        record.units = dict.fromkeys("xy", stated[0]) | dict.fromkeys("uvw", stated[2])
+def read_vtk(path: Path, given: Names) -> Record:
+    """A legacy VTK file with one vector field, as PIVlab writes for ParaView."""
+    mesh = meshio.vtk.read(str(path))
+    vectors = [name for name, values in mesh.point_data.items() if values.shape[1:] == (3,)]
+    if len(vectors) != 1:
+        raise Refusal(f"it must hold one field of vectors at its points, and has {vectors or 'none'}.")
+    if np.ptp(mesh.points[:, 2]) > 1e-6 * np.ptp(mesh.points[:, 0]):
+        raise Refusal("its points do not lie in a plane z = constant.")
+    arrays = dict(zip("xyuvw", [*mesh.points.T[:2], *mesh.point_data[vectors[0]].T], strict=True))
+    if not np.nan_to_num(arrays["w"]).any():
+        del arrays["w"]
+    record = from_arrays(roles_of(list(arrays), given), arrays.__getitem__, "VTK")
+    with path.open("rb") as stream:
+        if unit := re.search(r"PIVlab \[((.+?)/.+)\]", stream.read(300).decode("latin-1")):
+            record.units = dict.fromkeys("xy", unit[2]) | dict.fromkeys("uvw", unit[1])
     return record

@@ -1,7 +1,8 @@
 """What the name of a column or variable says: its role, its unit and its time."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,15 +12,21 @@ from .units import is_pixel, is_unit
 
 _POSITION = "{0}|{0}(pos(ition)?|coord(inate)?)|(pos(ition)?|coordinate){0}|points{1}"
 _VELOCITY = "(spf)?{2}|([uv]|vel(ocity)?){0}|[{0}{2}](vel(ocity)?|component)|vel(ocity)?{2}|(u|velocity):{1}"
+_VELOCITY += "|displacement[{0}{2}]|[{0}{2}]displacement"
 _ROLES = {
     **{axis: _POSITION.format(axis, n) for n, axis in enumerate("xyz")},
     **{name: _VELOCITY.format("xyz"[n], n, name) for n, name in enumerate("uvw")},
     "t": "t|time|times",
     "frame": "frame|snapshot",
-    "bad": "flags?|mask(ed)?|status|invalid",
-    "good": "chc|isvalid|valid",
+    "invalid": "masked|invalid|isnan[?]?",
+    "valid": "isvalid|valid",
+    "mask": "flags?|mask|status",
+    "chc": "chc",
     "type": "typevector|vectortype",
 }
+#: What the user gives as `columns`: a name for every column, or new names for some.
+Names = list[str] | dict[str, str] | None
+RENAME = "Say which is which with `columns`, as in {'Ux': 'u'} (--columns Ux=u)."
 
 
 @dataclass(frozen=True)
@@ -43,8 +50,33 @@ class Column:
         role = next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, plain)), None)
         return cls(name, role, units[-1] if units else "", to_number(time[1]) if time else None)
 
+    @property
+    def bare(self) -> str:
+        """The name without its unit."""
+        return re.sub(r"[\[(].*", "", self.name).strip(' #%"')
 
-def choose(columns: list[Column], needed: str = "xyuv") -> dict[str, list[int]]:
+
+def named(names: Sequence[str], given: Names) -> list[Column]:
+    """The columns, with the roles that the user has given to some by name."""
+    columns = list(map(Column.named, names))
+    wanted = {old: Column.named(new) for old, new in given.items()} if isinstance(given, dict) else {}
+    for old, new in wanted.items():
+        if not any(old in (column.name, column.bare) for column in columns):
+            raise Refusal(f"`columns` names {old!r}, which is not among its {list(names)[:20]}.")
+        if new.name and new.role is None:
+            raise Refusal(
+                f"`columns` gives {old!r} the unknown role {new.name!r}. Use x, y, u, v, w, t, valid, invalid or ''."
+            )
+    taken = {new.role for new in wanted.values()} & set("xyzuvwt")
+    for index, column in enumerate(columns):
+        if own := wanted.get(column.name, wanted.get(column.bare)):
+            columns[index] = replace(column, role=own.role, unit=own.unit or column.unit)
+        elif column.role in taken:
+            columns[index] = replace(column, role=None)
+    return columns
+
+
+def choose(columns: list[Column], cure: str = RENAME) -> dict[str, list[int]]:
     """The columns for each role. Physical units go before pixels, and those before none."""
     found: dict[str, list[int]] = {}
     for role in _ROLES:
@@ -55,32 +87,21 @@ def choose(columns: list[Column], needed: str = "xyuv") -> dict[str, list[int]]:
         }
         best = [index for index, rank in ranks.items() if rank == max(ranks.values())]
         times = {columns[index].time for index in best} - {None}
-        if len(best) > max(len(times), 1) and role not in ("bad", "good", "type"):
+        if len(best) > max(len(times), 1) and role in (*"xyzuvwt", "frame"):
             names = " and ".join(repr(columns[index].name) for index in best[:3])
-            raise Refusal(f"its columns are ambiguous: {names} could each be {role}. Name them with `columns`.")
+            raise Refusal(f"its columns are ambiguous: {names} could each be {role}. {cure}")
         if best:
             found[role] = best
-    if missing := [role for role in needed if role not in found]:
+    if missing := [role for role in "xyuv" if role not in found]:
         raise Refusal(
-            f"it has no column for {' or '.join(missing)} among {[column.name for column in columns][:20]}. "
-            "Name them with `columns`."
+            f"it has no column for {' or '.join(missing)} among {[column.name for column in columns][:20]}. {cure}"
         )
     return found
 
 
-def flagged(role: str | None, values: np.ndarray) -> np.ndarray:
-    """Where a column of flags rejects the vector."""
-    if np.isnan(values).all():
-        return np.zeros(values.shape, bool)
-    if role == "good":
-        return ~(values > 0)
-    # In PIVlab, 1 is a first peak and 3 a second one.
-    return ~np.isin(values, (1, 3)) if role == "type" else values != 0
-
-
 def unnamed(table: np.ndarray) -> list[str]:
     """Names for a table that has none: x, y, u, v, then OpenPIV's signal-to-noise ratio and flags."""
-    cure = "Add a header row, or name them with `columns`."
+    cure = "Add a header row, or name them all with `columns`, as in x,y,u,v,valid (--columns)."
     ambiguous = Refusal(f"its {table.shape[1]} columns have no names, and are ambiguous. {cure}")
     counts = [len(np.unique(column)) for column in table.T[:4]]
     # Columns of z, of t or of indices make a lattice, and a velocity does not.
@@ -95,6 +116,14 @@ def unnamed(table: np.ndarray) -> list[str]:
         raise ambiguous
     names, lost = list("xyuv"), np.isnan(table[:, 2]) | ~table[:, 2:4].any(axis=1)
     for values in table.T[4:]:
+        if (
+            np.isin(values, (0, 1, 2, 3)).all()
+            and lost.any()
+            and lost[values == 0].all()
+            and (values[~lost] == 1).mean() > 0.5
+            and not values.all()
+        ):
+            return [*names, "vector type"] + [""] * (table.shape[1] - len(names) - 1)
         is_flag = np.isin(values, (0, 1, 2)).all()
         # Mostly ones may mean valid, and a signed column may be a third component or the real u.
         if (is_flag and (values[~lost] != 0).sum() > 0.5 * (~lost).sum()) or (values < 0).any():

@@ -3,17 +3,18 @@
 import glob
 import os
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...meshes.geometry import point_text
-from ...support.errors import InputError, Refusal, positive
+from ...support.errors import InputError, Refusal, positive, warn
 from ...support.io.printing import progress_bar
-from . import arrays, tables, vc7
+from . import arrays, matlab, tables, vc7
+from .columns import Names
 from .record import MAX_VECTORS, Record, check_size, zero_filled
 from .units import UNSTATED, to_si
 
@@ -27,14 +28,43 @@ def read_piv(
     scale: float | None = None,
     pulse: float | None = None,
     units: Sequence[str] | None = None,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[str] | Mapping[str, str] | None = None,
     progress: bool = True,
+    *,
+    components: str | None = None,
 ) -> xr.Dataset:
-    """The vectors of one file, a list of files or a glob pattern: `u` and `v` over (t, y, x), NaN where invalid.
+    """Read measured vectors. The format is told from the content.
 
-    `dt` is the time between frames. `scale` is the metres in a pixel, and `pulse` the seconds between the two
-    exposures. `units`, such as `("mm", "m/s")`, stands in for those that a file leaves out. `columns` names every
-    column of a text file. Points that form no grid give `u` and `v` over (t, point).
+    Parameters
+    ----------
+    path_or_paths
+        One file, a list of files or a glob pattern.
+    dt
+        The time between frames, in place of any time stamps.
+    scale, pulse
+        The metres in a pixel, and the seconds between the two exposures.
+    units
+        Those of length and velocity, such as `("mm", "m/s")`, for a file that leaves them out.
+    columns
+        A name for every column of a text file, or new names for some in any file, such as `{"mask": "valid"}`.
+    progress
+        Whether to show progress in a terminal.
+    components
+        What to take for the velocity along x and y, such as "u,-v" or "v,u".
+
+    Returns
+    -------
+    xarray.Dataset
+        `u` and `v` over (t, y, x), with NaN where invalid. Points that form no grid give them over (t, point).
+
+    Raises
+    ------
+    InputError
+        If a file is damaged or ambiguous, or if the files are not one series.
+
+    Examples
+    --------
+    >>> data = pm.read_piv("B*.txt", dt=0.002)
     """
     dt, scale, pulse = (
         None if value is None else positive(name, value)
@@ -42,11 +72,13 @@ def read_piv(
     )
     if units is not None and (isinstance(units, str) or len(units) != 2):
         raise InputError(f"units must be those of length and velocity, such as ('mm', 'm/s'), not {units!r}.")
+    names, pairing = _names(columns), _pairing("u,v" if components is None else components)
     paths, records = listed(path_or_paths), list[Record]()
     for path in progress_bar(paths, "reading", progress and len(paths) > 1):
         try:
-            record = _read(path, columns.split(",") if isinstance(columns, str) else columns)
-            records.append(tidied(record, units, scale, pulse))
+            records.append(record := tidied(_read(path, names), units, scale, pulse, dt))
+            if components is not None:
+                record.velocity[:2] = np.tensordot(pairing, record.velocity[:2], 1)
             check_size(len(paths) if record.velocity.shape[1] == 1 else 1, *record.velocity.shape[1:])
         except Refusal as cause:
             raise InputError(f"Cannot read '{path}': {cause}") from None
@@ -56,6 +88,23 @@ def read_piv(
     if dt is not None:
         _warn_of_gaps(paths)
     return dataset(records, dt)
+
+
+def _names(columns: Any) -> Names:
+    """A text is a list, as "x,y,u,v", or a mapping, as "Ux=u,Uy=v"."""
+    if isinstance(columns, str):
+        items = [item.rpartition("=") for item in columns.split(",")]
+        columns = {old.strip(): new for old, _, new in items} if "=" in columns else columns.split(",")
+    if isinstance(columns, Mapping):
+        return {str(old): str(new or "") for old, new in columns.items()}
+    return None if columns is None else list(columns)
+
+
+def _pairing(components: Any) -> np.ndarray:
+    found = re.fullmatch(r"([-+]?)([uv]),([-+]?)([uv])", str(components).replace(" ", ""))
+    if not found or found[2] == found[4]:
+        raise InputError(f"components must name u and v once each, as in 'u,-v' or 'v,u', not {components!r}.")
+    return np.array([np.eye(2)["uv".index(found[n + 1])] * (-1 if found[n] == "-" else 1) for n in (1, 3)])
 
 
 def listed(given: Paths) -> list[Path]:
@@ -83,25 +132,25 @@ def _warn_of_gaps(paths: list[Path]) -> None:
     varying = [steps for column in zip(*numbers, strict=True) if (steps := np.diff(np.array(column, float))).any()]
     if len(varying) == 1 and (varying[0] > 0).all() and np.ptp(varying[0]):
         after = paths[int(varying[0].argmax())].name
-        warnings.warn(f"The files' numbers jump after '{after}', but dt spaces all frames evenly.", stacklevel=3)
+        warn(f"The files' numbers jump after '{after}', but dt spaces all frames evenly.")
 
 
-def _read(path: Path, columns: Sequence[str] | None) -> Record:
+def _read(path: Path, columns: Names) -> Record:
     try:
         with path.open("rb") as stream:
             head = stream.read(64)
     except OSError as error:
         cure = f" Give its files, as in '{path / '*.txt'}'." if path.is_dir() else ""
         raise Refusal(f"{error.strerror}.{cure}") from None
-    if head.startswith(b"MATLAB 7.3"):
-        raise Refusal("it is a MATLAB 7.3 file. Save it again with save(..., '-v7').")
     if head.startswith((b"\x93NUMPY", b"\x80")):
         raise Refusal("it is a bare array or a pickle. Save x, y, u and v by name, with numpy.savez.")
     binary = {
-        ".npz": (head.startswith(b"PK"), lambda: arrays.read_npz(path)),
-        "NetCDF": (head.startswith((b"CDF\x01", b"CDF\x02")), lambda: arrays.read_netcdf(path, "scipy")),
-        "NetCDF-4": (head.startswith(b"\x89HDF"), lambda: arrays.read_netcdf(path, "h5netcdf")),
-        "MATLAB": (head.startswith(b"MATLAB 5"), lambda: arrays.read_mat(path)),
+        ".npz": (head.startswith(b"PK"), lambda: arrays.read_npz(path, columns)),
+        "NetCDF": (head.startswith((b"CDF\x01", b"CDF\x02")), lambda: arrays.read_netcdf(path, "scipy", columns)),
+        "NetCDF-4": (head.startswith(b"\x89HDF"), lambda: arrays.read_netcdf(path, "h5netcdf", columns)),
+        "MATLAB": (head.startswith(b"MATLAB 5"), lambda: matlab.read_mat(path, columns)),
+        "MATLAB 7.3": (head.startswith(b"MATLAB 7.3"), lambda: matlab.read_mat_73(path, columns)),
+        "VTK": (head.startswith(b"# vtk DataFile"), lambda: arrays.read_vtk(path, columns)),
         "DaVis": (vc7.is_vc7(head), lambda: vc7.read_vc7(path, head)),
     }
     for name, (matches, read) in binary.items():
@@ -116,7 +165,11 @@ def _read(path: Path, columns: Sequence[str] | None) -> Record:
 
 
 def tidied(
-    record: Record, units: Sequence[str] | None = None, scale: float | None = None, pulse: float | None = None
+    record: Record,
+    units: Sequence[str] | None = None,
+    scale: float | None = None,
+    pulse: float | None = None,
+    dt: float | None = None,
 ) -> Record:
     """The record in SI, on ascending axes, with NaN for every invalid vector. It is changed in place."""
     if record.velocity.ndim == 4:
@@ -143,8 +196,11 @@ def tidied(
             found = to_si(stated := given[kind], kind)
         elif kind in given and found != to_si(given[kind], kind):
             raise Refusal(f"it states {role} in {stated}, and `units` says {given[kind]}.")
+        if found is None and role == "t" and dt is not None:
+            found = 1.0, UNSTATED
         if found is None:
-            raise Refusal(f"the unit {stated!r} of {role} is not known as a {kind}. Give `units`.")
+            cure = "dt (--dt)" if role == "t" else "read_piv one that is known, such as units=('mm', 'm/s') (--units)"
+            raise Refusal(f"the unit {stated!r} of {role} is not known as a {kind}. Give {cure}.")
         factors[role], names[role] = found
     if names["x"] != names["y"] or names["u"] != names["v"]:
         raise Refusal(f"its two axes have units that cannot be matched: {record.units}.")
@@ -199,6 +255,9 @@ def dataset(records: list[Record], dt: float | None = None) -> xr.Dataset:
         t, time_unit = times, first.units["t"]
     slots, t = np.argsort(np.argsort(t)), np.sort(t)
     if dt is not None:
+        steps = np.diff(t)
+        if time_unit == "s" and velocity_unit.endswith("/s") and not np.allclose(steps, dt, 0.05, 0):
+            warn(f"dt = {dt:g} replaces the files' own time steps, which are {steps.min():g} to {steps.max():g} s.")
         t, time_unit = dt * np.arange(count), velocity_unit.partition("/")[2] or UNSTATED
     velocity = first.velocity
     if len(records) > 1 or (np.diff(slots) != 1).any():

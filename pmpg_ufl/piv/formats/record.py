@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.ndimage
+import scipy.sparse
 
-from ...support.errors import Refusal
+from ...support.errors import Refusal, warn
 
 #: The most vectors in one series, over all its frames: 16 GB.
 MAX_VECTORS = 10**9
@@ -52,14 +53,11 @@ def from_points(
     places, first, place = np.unique(j * len(xs) + i, return_index=True, return_inverse=True)
     frame = np.zeros(len(x), int) if frames is None else frames
     count = frame.max() + 1
-    _, once, copies = np.unique(frame * len(places) + place, return_index=True, return_counts=True)
-    if copies.max() > 1:
-        row = once[copies.argmax()]
-        raise Refusal(
-            f"the point ({x[row]:g}, {y[row]:g}) stands in it {copies.max()} times. Several frames need a column t; "
-            "a volume must be cut to one plane."
-        )
+    _, once, same = np.unique(frame * len(places) + place, return_index=True, return_inverse=True)
     gridded = min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 4 * len(places)
+    if len(once) < len(x):
+        velocity, once = _merged(x, y, velocity, same, gridded)[..., np.argsort(once)], np.sort(once)
+        return from_points(x[once], y[once], velocity, None if frames is None else frames[once])
     if len(places) * count > 2 * len(x):
         raise Refusal("its frames are on different grids.")
     if gridded:
@@ -73,6 +71,23 @@ def from_points(
     else:
         result[:, frame, place] = velocity[:, 0]
     return (xs, ys, result.reshape(*result.shape[:2], *shape)) if gridded else (x[first], y[first], result)
+
+
+def _merged(x: np.ndarray, y: np.ndarray, velocity: np.ndarray, same: np.ndarray, gridded: bool) -> np.ndarray:
+    """The mean of the rows at each place, as where cells share a node or two cameras overlap."""
+    copies, known = np.bincount(same), np.isfinite(velocity).all(axis=0)
+    adder = scipy.sparse.csr_array((np.ones(len(same)), (np.arange(len(same)), same)))
+    with np.errstate(invalid="ignore"):
+        means = np.array([np.where(known, part, 0) @ adder / (known @ adder) for part in velocity])
+    speed = np.sqrt(np.sum(velocity[:, known] ** 2) / max(known.sum(), 1))
+    gaps = np.where(known, np.linalg.norm(velocity - means[..., same], axis=0), 0).max(axis=0)
+    if (differ := gaps > 1e-4 * speed).any():
+        row = gaps.argmax()
+        where = f"the point ({x[row]:g}, {y[row]:g}) stands in it {copies[same[row]]} times, with different vectors"
+        if differ.mean() > 0.7 or (gridded and np.median(gaps[differ]) > 0.1 * speed):
+            raise Refusal(f"{where}. Several frames need a column t; a volume must be cut to one plane.")
+        warn("Some points stand in the data more than once, with different vectors. Their means were taken.")
+    return means
 
 
 def _refuse_unfinished(i: np.ndarray, j: np.ndarray, frame: np.ndarray, nx: int, ny: int) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...support.errors import Refusal
 from ...support.io.text import decode, split, to_number
-from .columns import Column, choose, flagged, unnamed
+from .columns import Column, Names, choose, named, unnamed
+from .flags import ROLES, rejected
 from .record import Record, check_size, from_points
 from .text import Text
 from .units import is_unit
@@ -31,7 +32,7 @@ class _Table:
     counts: Sequence[int] = ()
 
 
-def read_text(content: bytes, columns: Sequence[str] | None) -> Record:
+def read_text(content: bytes, columns: Names) -> Record:
     text = decode(content)
     head = text[:20_000]
     faults: dict[int, str] = {}
@@ -40,14 +41,19 @@ def read_text(content: bytes, columns: Sequence[str] | None) -> Record:
     else:
         parsed = Text.of(text, faults)
         header = "\n".join(parsed.header)
-        dialects = {r">>\*HEADER\*<<": _dantec, "#DaVis": _davis, r"%\s*Version:\W*COMSOL|%\s*Expressions:": _comsol}
+        dialects = {
+            r">>\*HEADER\*<<": _dantec,
+            "#DaVis": _davis,
+            "PIVlab": _pivlab,
+            r"%\s*Version:\W*COMSOL|%\s*Expressions:": _comsol,
+        }
         table = next((read for mark, read in dialects.items() if re.search(mark, header)), _plain)(parsed, header)
     return _record(table, columns, faults)
 
 
-def _record(table: _Table, given: Sequence[str] | None, faults: dict[int, str]) -> Record:
+def _record(table: _Table, given: Names, faults: dict[int, str]) -> Record:
     numbers = table.numbers
-    names = list(given or table.names or [])
+    names = list((given if isinstance(given, list) else None) or table.names or [])
     while numbers.shape[1] > max(len(names), 4) and np.isnan(numbers[:, -1]).all():
         numbers = numbers[:, :-1]
     if not names:
@@ -57,7 +63,7 @@ def _record(table: _Table, given: Sequence[str] | None, faults: dict[int, str]) 
         names = unnamed(numbers)
     if len(names) != numbers.shape[1]:
         raise Refusal(f"it has {numbers.shape[1]} columns, and {len(names)} names for them: {names[:20]}.")
-    columns = [Column.named(name) for name in names]
+    columns = named(names, given)
     found = choose(columns)
     for index in sorted(index for indices in found.values() for index in indices):
         if index in faults:
@@ -72,9 +78,11 @@ def _record(table: _Table, given: Sequence[str] | None, faults: dict[int, str]) 
     if "z" in found and np.ptp(numbers[:, found["z"]]) > 1e-6 * np.ptp(numbers[:, found["x"]]):
         raise Refusal("its points do not lie in a plane z = constant.")
     velocity = numbers.T[np.array(parts)]
-    for role in found.keys() & {"bad", "good", "type"}:
-        for index in found[role]:
-            velocity[:, :, flagged(role, numbers[:, index])] = np.nan
+    x, y = (numbers[:, found[axis][0]] for axis in "xy")
+    masks = [
+        rejected(columns[n], numbers[None, :, n], velocity[:, :1], x, y) for role in ROLES for n in found.get(role, [])
+    ]
+    velocity[:, :, np.any([np.zeros((1, len(x))), *masks], axis=0)[0]] = np.nan
     t, frames = table.t if times[0][0] is None else np.array(times[0]), table.frames
     if clock := found.get("t", found.get("frame")):
         if not np.isfinite(numbers[:, clock]).all() or velocity.shape[1] > 1:
@@ -82,7 +90,6 @@ def _record(table: _Table, given: Sequence[str] | None, faults: dict[int, str]) 
         stamps, frames = np.unique(numbers[:, clock[0]], return_inverse=True)
         t = stamps if "t" in found else None
     units = {role: columns[found[role][0]].unit or table.units.get(role, "") for role in "xyuvwt" if role in found}
-    x, y = (numbers[:, found[axis][0]] for axis in "xy")
     record = Record(*from_points(x, y, velocity, frames), t, table.units | units, table.format, table.zeros)
     if min(table.counts, default=0) > 1 and sorted(record.velocity.shape[2:]) != sorted(table.counts):
         raise Refusal("it is damaged: its positions do not form the grid that its header gives.")
@@ -120,6 +127,12 @@ def _heading(text: Text, width: int) -> list[str] | None:
     for line in reversed(text.header[-4:]):
         line = line.strip() if line.lstrip().startswith(("#", "%")) else line
         ways = [split(line.lstrip("#%"), mark) for mark in "\t;|,"] + [_words(line)]
+        # Names of several words, each of which ends in its unit.
+        ways.append(
+            [name.strip() for name in re.findall(r"[^\]]*\]|[^\]]+", line.strip(" #%"))]
+            if text.separator == " "
+            else []
+        )
         names = max(
             ways, key=lambda names: (len({Column.named(name).role for name in names} - {None}), len(names) == width)
         )
@@ -143,9 +156,30 @@ def _heading(text: Text, width: int) -> list[str] | None:
 
 def _plain(text: Text, header: str) -> _Table:
     numbers = text.numbers()
-    if "PIVlab" in header:
-        return _Table(numbers, _heading(text, numbers.shape[1]), "PIVlab")
     return _Table(numbers, _heading(text, numbers.shape[1]), zeros="either")
+
+
+def _pivlab(text: Text, header: str) -> _Table:
+    numbers, last = text.numbers(), text.header[-1]
+    table = _Table(numbers, None if re.search("PIVlab|FRAME:", last) else _heading(text, numbers.shape[1]), "PIVlab")
+    if table.names is None:
+        # The type follows v, or w. Old versions have none.
+        place = next(
+            (
+                n
+                for n in (4, 5)
+                if np.isin(numbers[:, n : n + 1], (0, 1, 2, 3)).all() and (numbers[:, n : n + 1] == 1).any()
+            ),
+            0,
+        )
+        names = [*"xyuvw"[: place or 4], "vector type" * bool(place)] + [""] * numbers.shape[1]
+        table.names = names[: numbers.shape[1]]
+    factors = re.findall(r"factor (?:xy|uv) \(.*?> *(.*?)\): *(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)", header)
+    if len(factors) == 2:
+        in_pixels = all(abs(to_number(value)) == 1 for _, value in factors)
+        length, speed = ("px", "px/frame") if in_pixels else (unit for unit, _ in factors)
+        table.units = dict.fromkeys("xy", length) | dict.fromkeys("uvw", speed)
+    return table
 
 
 def _dantec(text: Text, header: str) -> _Table:
@@ -162,10 +196,18 @@ def _dantec(text: Text, header: str) -> _Table:
 
 def _davis(text: Text, header: str) -> _Table:
     line = next(line for line in text.header if "#DaVis" in line)
-    counts, numbers = _counts(r"\dD-vector\W+\d+\W+(\d+)\W+(\d+)", line), text.numbers()
+    counts, numbers = _counts(r"\d(?:D-vector|C\W+vector\W+field)\W+\d+\W+(\d+)\W+(\d+)", line), text.numbers()
     if not counts:
         raise Refusal("it is a DaVis export, but its first line gives no size of a vector field.")
     _expect(len(numbers), *counts)
+    # Version 10 gives each name with its unit.
+    if (
+        names := re.findall(r'(?:^|["\s;,])([a-z]\w*(?: [uvw])? ?\[[^\]]*\])', line, re.I)
+        if "D-vector" not in line
+        else []
+    ):
+        names += [""] * (numbers.shape[1] - len(names))
+        return _Table(numbers, names, "DaVis", counts=counts)
     if line.startswith('"'):
         line = line.strip().rstrip(",;\t")[1:-1].replace('""', '"')
     quoted = re.findall(r'"([^"]*)"', line)
@@ -232,7 +274,10 @@ def _tecplot(text: str, faults: dict[int, str]) -> _Table:
         table.t = np.array(list(map(to_number, times)))
     # PIVview states units and the meaning of its flag in comments, and its "valid" is a rate.
     table.units = dict(re.findall(r"var\s*\d+:\s*'([xyuvw])'.*\[(.*)\]", header))
+    if "PIVlab" in header:
+        table.units = dict(re.findall(r"\b([xyuvw]) \[(.*?)\]", header))
     if (valid := re.search(r"(\d)=ValidData", header)) and "flag" in names and len(names) == numbers.shape[1]:
         table.numbers = numbers.copy()
         table.numbers[:, names.index("flag")] -= int(valid[1])
+        table.names = ["invalid" if name == "flag" else name for name in names]
     return table

@@ -56,9 +56,11 @@ def is_unit(text: str) -> bool:
     return bool(_plain(text)) and _plain(text) != "frame" and any(to_si(text, kind) for kind in ("time", "velocity"))
 
 
-def derived(length: str, velocity: str) -> tuple[str, str]:
-    """The units of a viscosity, and of a pressure over the density."""
+def derived(length: str, velocity: str) -> tuple[str, ...]:
+    """The units of a viscosity, of a pressure over the density, and of an acceleration."""
     if UNSTATED in (length, velocity):
-        return "length × velocity, in the data's own units", "velocity², in the data's own units"
+        return tuple(
+            f"{unit}, in the data's own units" for unit in ("length × velocity", "velocity²", "velocity² / length")
+        )
     time = velocity.partition("/")[2]
-    return f"{length}²/{time}", f"{length}²/{time}²"
+    return f"{length}²/{time}", f"{length}²/{time}²", f"{length}/{time}²"

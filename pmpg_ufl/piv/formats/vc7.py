@@ -1,5 +1,6 @@
 """DaVis's binary vector files, through LaVision's `lvpyio`."""
 
+import re
 import struct
 import tempfile
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...support.errors import Refusal
+from ...support.io.text import to_number
 from .record import Record, check_size
 
 _HEADER = struct.Struct("<4h4i")
@@ -44,4 +46,8 @@ def read_vc7(path: Path, head: bytes) -> Record:
         )
     )
     units = {"x": scales.x.unit, "y": scales.y.unit} | dict.fromkeys("uvw", scales.i.unit)
-    return Record(x, y, velocity[:, None], None, units, "DaVis", "invalid")
+    t = None
+    # An average, or a field from imported images, has words in place of a time.
+    if stamp := re.fullmatch(r"([-+\d.,e]+) *(\S*s)", str(frame.attributes.get("AcqTimeSeries", "")).strip()):
+        t, units["t"] = np.array([to_number(stamp[1])]), stamp[2]
+    return Record(x, y, velocity[:, None], t, units, "DaVis", "invalid")

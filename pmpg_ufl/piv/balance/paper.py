@@ -8,13 +8,13 @@ import scipy.sparse
 from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
-from ..forms.constraints import GaussPoints
-from ..forms.problem import FlowProblem, Instant
-from ..meshes.geometry import node_positions
-from ..support.errors import InputError
-from ..support.internals import kept_assembly, writer
-from ..support.io.printing import progress_bar
-from .measurement import Measurement
+from ...forms.constraints import GaussPoints
+from ...forms.problem import FlowProblem, Instant
+from ...meshes.geometry import node_positions
+from ...support.errors import InputError
+from ...support.internals import kept_assembly, writer
+from ...support.io.printing import progress_bar
+from ..fitting.measurement import Measurement
 
 
 def _sparse(form: Any) -> scipy.sparse.csr_array:

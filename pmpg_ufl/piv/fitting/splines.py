@@ -1,17 +1,17 @@
 """Tensor products of B-splines over a window, and their values at sets of points.
 
-Coefficients are flat, with x varying fastest. An `order` is the pair of derivatives in y and in x.
+Coefficients are flat, with x varying fastest, and may have leading axes.
+An `order` is the pair of derivatives in y and in x.
 """
 
 from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from scipy.interpolate import BSpline
 
-from ..elements.shapes import gauss_rule
+from ...elements.shapes import gauss_rule
 
 Order = tuple[int, int]
 #: ∫ weight × (the test function's derivative) × (the trial function's).
@@ -28,6 +28,11 @@ class Axis:
         self.weights = np.outer(np.diff(breaks), weights).ravel()
         self.widths = np.diff(breaks).repeat(3)
 
+    @property
+    def centres(self) -> np.ndarray:
+        """Greville's points, which are the coefficients of the coordinate itself."""
+        return np.convolve(self._basis.t[1:-1], np.full(self.degree, 1 / self.degree), "valid")
+
     def table(self, points: np.ndarray, derivative: int) -> np.ndarray:
         return self._basis(points, derivative)
 
@@ -42,15 +47,17 @@ class Lattice:
     """The splines on a grid of points, where every sum splits into one along each axis."""
 
     def __init__(self, axes: tuple[Axis, Axis], y: np.ndarray, x: np.ndarray) -> None:
-        self._axes, self._shape = axes, (axes[0].size, axes[1].size)
+        self._axes, self._shape, self.y, self.x = axes, (axes[0].size, axes[1].size), y[:, None], x
         self._table = cache(lambda axis, derivative: axes[axis].table((y, x)[axis], derivative))
 
     def values(self, coefficients: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
-        return self._table(0, order[0]) @ (coefficients.reshape(self._shape) @ self._table(1, order[1]).T)
+        across = coefficients.reshape(-1, self._shape[1]) @ self._table(1, order[1]).T
+        return self._table(0, order[0]) @ across.reshape(*coefficients.shape[:-1], self._shape[0], -1)
 
     def moments(self, values: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
         """The transpose of `values`."""
-        return (self._table(0, order[0]).T @ values @ self._table(1, order[1])).ravel()
+        down = (self._table(0, order[0]).T @ values).reshape(-1, values.shape[-1])
+        return (down @ self._table(1, order[1])).reshape(*values.shape[:-2], -1)
 
     def matrix(self, products: Iterable[Product]) -> scipy.sparse.dia_array:
         degree, (ny, nx) = self._axes[0].degree, self._shape
@@ -88,43 +95,22 @@ class Cloud:
                 (values.ravel(), columns.ravel(), starts), (len(x), axes[0].size * axes[1].size)
             )
 
-        self._table = cache(table)
+        self._table, self.y, self.x = cache(table), y, x
 
     def values(self, coefficients: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
-        return self._table(order) @ coefficients
+        rows = coefficients.reshape(-1, coefficients.shape[-1])
+        return (self._table(order) @ rows.T).T.reshape(*coefficients.shape[:-1], -1)
 
     def moments(self, values: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
-        return values @ self._table(order)
+        return (values.reshape(-1, values.shape[-1]) @ self._table(order)).reshape(*values.shape[:-1], -1)
 
-    def matrix(self, products: Iterable[Product]) -> scipy.sparse.dia_array:
+    def matrix(self, products: Iterable[Product]) -> scipy.sparse.csr_array:
         parts = [self._table(test).T @ (self._table(trial) * weight[:, None]) for test, trial, weight in products]
         return sum(parts[1:], parts[0])
 
 
-class Factor:
-    """The Cholesky factor R of a sum of banded matrices, RᵀR."""
-
-    def __init__(self, *matrices: scipy.sparse.sparray) -> None:
-        parts = [part if part.format == "dia" else _diagonals(part) for part in matrices]
-        width = max(part.offsets.max() for part in parts)
-        bands = np.zeros((width + 1, parts[0].shape[0]), order="F")
-        for part in parts:
-            upper = part.offsets >= 0
-            bands[width - part.offsets[upper], : part.data.shape[1]] += part.data[upper]
-        self._bands = scipy.linalg.cholesky_banded(bands, overwrite_ab=True, check_finite=False)
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        return scipy.linalg.cho_solve_banded((self._bands, False), right, check_finite=False)
-
-    def half_solve(self, right: np.ndarray) -> np.ndarray:
-        """R⁻ᵀ `right`."""
-        return scipy.linalg.lapack.dtbtrs(self._bands, right, trans="T")[0]
+Points = Lattice | Cloud
 
 
-def _diagonals(matrix: scipy.sparse.sparray) -> scipy.sparse.dia_array:
-    """As `todia`, which warns of more than 100 diagonals."""
-    entries = matrix.tocoo()
-    offsets, rows = np.unique(entries.col - entries.row, return_inverse=True)
-    bands = np.zeros((len(offsets), matrix.shape[1]))
-    bands[rows, entries.col] = entries.data
-    return scipy.sparse.dia_array((bands, offsets), shape=matrix.shape)
+def at_points(axes: tuple[Axis, Axis], y: np.ndarray, x: np.ndarray, gridded: bool) -> Points:
+    return Lattice(axes, y, x) if gridded else Cloud(axes, y, x)

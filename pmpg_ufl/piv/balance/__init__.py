@@ -1,0 +1,1 @@
+"""The momentum balance of a fitted velocity, as equations for the viscosity."""

@@ -1,0 +1,131 @@
+"""From the forces in a fitted flow to the pressure that balances them, and what no pressure can."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from ...forms.fluids import Fluid
+from ..fitting.basis import Basis
+from ..fitting.factor import Factor
+from ..fitting.fit import Fit
+from ..fitting.rates import rates
+from ..fitting.streams import X, Y, turned
+from . import terms
+from .equations import forcing
+
+
+class Push:
+    """All that the pressure gradient balances, but for the time derivative: f + ∇·τ − N, at the quadrature points.
+
+    For a `mean`, N is the divergence of the measured u u, whose mean holds the Reynolds stresses.
+    """
+
+    def __init__(self, fit: Fit, nu: float | Fluid, body_force: Any, mean: bool) -> None:
+        self._fit, self._nu, self._body_force, self._mean = fit, nu, body_force, mean
+        self._streams, self._stress = fit.basis.at_quadrature, terms.stresses(nu)
+        if isinstance(nu, Fluid):
+            self._tangent = terms.Pointwise(lambda state: fd.diff(terms.stress(nu, state), state))
+        else:
+            self._newtonian = nu * terms.tangent(terms.friction)(np.zeros((6, 1)))[2:, 2:, 0]
+
+    def __call__(self, frames: np.ndarray, change: Any = 0.0) -> np.ndarray:
+        """In these frames, with this change to their coefficients."""
+        fit = self._fit
+        state = self._streams.state(psi := fit.psi[frames] + change)
+        result = self._friction(psi, state)
+        state = fit.whole(state, frames, self._mean)
+        result -= terms.value(terms.convection)(state)
+        if self._mean:
+            result -= self._flux_part(state)
+        return result if (force := forcing(fit, self._body_force, frames)) is None else result + force
+
+    def _friction(self, psi: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """By the chain rule. The stress's factors are τ_xx − τ_θθ, τ_xy, τ_yx and τ_yy − τ_θθ, and τ has no trace."""
+        slopes, axis = self._streams.second_derivatives(psi), self._fit.data.axis
+        if isinstance(self._nu, Fluid):
+            tangent = self._tangent(state)[2:, 2:]
+            by_x, by_y = (np.einsum("ab...,b...->a...", tangent, part) for part in slopes)
+        else:
+            by_x, by_y = (np.tensordot(self._newtonian, part, 1) for part in slopes)
+        result = by_x[::2] + by_y[1::2]
+        if axis is not None:
+            result -= np.array([by_x[0] + by_x[3], by_y[0] + by_y[3]]) / 3
+            stress = self._stress(state)[2:]
+            result += (axis.normal[0] * stress[::2] + axis.normal[1] * stress[1::2]) * self._fit.basis.curvature
+        return result
+
+    def _flux_part(self, state: np.ndarray) -> np.ndarray:
+        """∇·(u u) − N."""
+        fit, divergence = self._fit, state[2] + state[5]
+        if (axis := fit.data.axis) is None:
+            return state[:2] * divergence
+        radial, curvature = np.tensordot(axis.normal, state[:2], 1), fit.basis.curvature
+        result = state[:2] * (divergence + radial * curvature)
+        if len(fit.data.velocity) == 2 and fit.planarity.share > 0.1:
+            # Turbulence is taken to be as strong around the axis as away from it.
+            mean = np.tensordot(axis.normal, self._streams.velocity(fit.psi.mean(axis=0)), 1)
+            result -= np.multiply.outer(axis.normal, (radial - mean) ** 2 * curvature)
+        return result
+
+
+class Integrator:
+    """Splits a force into ∇p and a rest. Both p and the rest's stream function come as coefficients of a spline.
+
+    An error in a force has as much of the one part as of the other, so the rest is a sample of the pressure's error.
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._points, size = basis, basis.at_quadrature.points, basis.areas.mean()
+        # The weights fall to zero at edges and holes, where the noise in the viscous force would act as a source.
+        down, across = (np.sin(np.pi * (a.points - a.breaks[0]) / np.ptp(a.breaks)) ** 2 for a in basis.axes)
+        distance = scipy.ndimage.distance_transform_edt(~basis.void) if basis.void.any() else np.inf
+        weights = basis.areas * (np.outer(down, across) * np.tanh(distance / 10) ** 2 + 1e-9)
+        self._weights = weights * ~basis.void
+        self._factor = Factor(
+            self._points.matrix((order, order, weights) for order in (X, Y)),
+            # The tiny mass term fixes the free constant.
+            self._points.matrix([((0, 0), (0, 0), np.full(weights.shape, 1e-8 * size / basis.areas.sum()))]),
+            basis.roughness(3, 1e-8 * size),
+        )
+
+    def _potential(self, force: np.ndarray) -> np.ndarray:
+        weighted = force * self._weights
+        return self._factor.solve(self._points.moments(weighted[0], X) + self._points.moments(weighted[1], Y))
+
+    def __call__(self, force: np.ndarray) -> np.ndarray:
+        p = self._potential(force)
+        return np.array([p, self._potential(turned(force - [self._points.values(p, order) for order in (X, Y)]))])
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """At the measured points, about their mean, and 0 in holes."""
+        covered, values = self._basis.data.covered, self._basis.at_data.points.values(coefficients)
+        mean = values[..., covered].mean(axis=-1)
+        return (values - mean.reshape(*mean.shape, *[1] * covered.ndim)) * covered
+
+    def rates(self, t: np.ndarray, series: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Replace a `series` of coefficients by its time derivative. Long and short waves are smoothed apart.
+
+        `draws` are samples of its noise. The variance at the measured points is the product of the two results, which
+        are over (frame, band) and (band, points).
+        """
+        shape = tuple(axis.size for axis in self._basis.axes)
+
+        def transformed(rows: np.ndarray, transform: Any) -> np.ndarray:
+            return transform(rows.reshape(-1, *shape), axes=(1, 2), norm="ortho", overwrite_x=True).reshape(rows.shape)
+
+        series[:], draws = transformed(series, scipy.fft.dctn), transformed(draws.copy(), scipy.fft.dctn)
+        waves = np.hypot(
+            *np.meshgrid(*(np.arange(n) * np.sqrt(len(draws.T)) / n for n in shape), indexing="ij")
+        ).ravel()
+        bands = np.digitize(waves, waves[waves > 0].min() * np.array([0.5, 2.1, 4.5, 9, 18, 36]))
+        variances, shapes, series[:, 0] = [], [], 0
+        for band in np.unique(bands)[1:]:
+            noise = np.mean(draws[:, own := bands == band] ** 2)
+            series[:, own], variance = rates(t, series[:, own], noise)
+            variances.append(variance)
+            shapes.append(np.mean(self.values(transformed(draws * own, scipy.fft.idctn)) ** 2, axis=0) / (noise or 1))
+        series[:] = transformed(series, scipy.fft.idctn)
+        return np.transpose(variances), np.array(shapes)

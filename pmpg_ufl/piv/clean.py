@@ -1,0 +1,61 @@
+"""The fitted velocity as a dataset."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..support.errors import warn
+from .balance import causes
+from .fitting.fit import Fit
+from .fitting.measurement import Measurement
+
+
+def clean_piv(
+    data: xr.Dataset, *, axis: Any = None, interrogation_window: float | str | None = None, progress: bool = True
+) -> xr.Dataset:
+    """The divergence-free velocity that is nearest to the vectors, without their outliers and with their gaps filled.
+
+    Parameters
+    ----------
+    data, axis, interrogation_window, progress
+        As in `estimate_viscosity`. The frames need no times.
+
+    Returns
+    -------
+    xarray.Dataset
+        `u` and `v` at the measured points, with NaN in holes and bodies. `dropped` marks the outliers, and `filled`
+        those and the gaps. A third component is kept as it is, but for the outliers.
+
+    Raises
+    ------
+    InputError
+        If there are too few vectors.
+
+    Examples
+    --------
+    >>> pm.clean_piv(pm.read_piv("B*.vc7")).to_netcdf("clean.nc")
+    """
+    measured = Measurement(data, None, axis, interrogation_window, timed=False)
+    fit = Fit(measured, progress)
+    warn(*causes.faults(fit, fit.planarity))
+    velocity = measured.velocity
+    if len(measured) < velocity.shape[1]:
+        velocity = velocity[:, measured.frames]
+    for frames in fit.batches(measured.covered.size):
+        velocity[:2, frames] = np.where(measured.covered, fit.basis.at_data.velocity(fit.psi[frames]), np.nan)
+    velocity[2:, fit.dropped] = np.nan
+    fields = {
+        name: measured.labelled(part, name, measured.velocity_unit) for name, part in zip("uvw", velocity, strict=False)
+    }
+    flags = {"dropped": fit.dropped, "filled": (fit.dropped | fit.missing) & measured.covered}
+    attributes = {
+        "length_unit": measured.length_unit,
+        "velocity_unit": measured.velocity_unit,
+        "time_unit": measured.time_unit,
+        "format": "cleaned",
+        "noise": float(np.sqrt(fit.rest)),
+    }
+    return xr.Dataset(
+        fields | {name: measured.labelled(flag, name, "") for name, flag in flags.items()}, attrs=attributes
+    )

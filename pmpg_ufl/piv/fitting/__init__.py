@@ -1,0 +1,1 @@
+"""From measured vectors to a smooth, divergence-free velocity, with its noise and its faults."""

@@ -1,0 +1,99 @@
+"""Whether the divergence of the data is more than noise, and the mistakes in a file that it betrays."""
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from .basis import Basis
+from .measurement import spread_out
+from .streams import turned
+
+#: What `read_piv` must take for (u, v), and the mistake that this mends.
+_MISTAKES = {
+    "u,-v": "v has the wrong sign, as if it were counted down the rows of the image while y points up",
+    "v,u": "u and v are swapped, or x and y are",
+    "v,-u": "u and v are swapped, and one has the wrong sign",
+}
+
+
+class Planarity:
+    """`share` is the flow that sources in the plane drive, over the whole, or 0 if noise explains it.
+
+    `across` is the same for a measured third component, and `mistake` says how the file is wrong, if it is.
+    """
+
+    def __init__(self, basis: Basis, psi: np.ndarray, twin: np.ndarray) -> None:
+        data, self._basis = basis.data, basis
+        self._inside = ~basis.void[1::3, 1::3]
+        self.mistake = self._mistake(psi[frames := spread_out(len(psi), 3)], twin[frames])
+        self.share = self._share(psi, twin)
+        self.across = 0.0
+        if len(data.velocity) > 2 and data.axis is None:
+            vectors = data.velocity[:, data.frames[data.sample(40)]][..., data.covered]
+            # For the one frame of a mean flow, only the mean counts.
+            squares = np.nan_to_num(vectors.mean(axis=1) if len(psi) == 1 else vectors) ** 2
+            self.across = float(np.sqrt(squares[2].sum() / (squares[:2].sum() + 1e-300)))
+
+    def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
+        """The velocity of each frame in cosine waves, as (frame, wave, component). The longest come first."""
+        spectra = []
+        for row in coefficients:
+            velocity = self._basis.at_quadrature.velocity(row)[:, 1::3, 1::3]
+            velocity -= (velocity * self._inside).sum(axis=(1, 2), keepdims=True) / max(self._inside.sum(), 1)
+            spectra.append(scipy.fft.dctn(velocity * self._inside, axes=(1, 2), norm="ortho").reshape(2, -1).T)
+        lengths = np.hypot(*np.meshgrid(*(np.arange(n) / n for n in self._inside.shape), indexing="ij"))
+        return np.array(spectra)[:, np.argsort(lengths, axis=None, kind="stable")[1:]]
+
+    def _share(self, psi: np.ndarray, twin: np.ndarray) -> float:
+        frames = np.unique(np.minimum(spread_out(len(psi), 24), max(len(psi) - 2, 0)))
+        now, flow = self._spectra(twin[frames]), (self._spectra(psi[frames[:3]]) ** 2).mean(axis=0).sum() + 1e-300
+        power, found = (now**2).sum(axis=2).mean(axis=0), [0.0]
+        # Noise spreads over all waves, even that of overlapping windows. Sources fill the longest ones.
+        few = min(12, len(power) // 2)
+        if power[:few].mean() > 15 * (level := np.median(power[few : 6 * few])):
+            found.append(power[: 6 * few].sum() - 6 * few * level)
+        quarter = max(len(power) // 4, 1)
+        if self.mistake or (power.sum() > 0.02 * flow and power[:quarter].mean() > 8 * power[-2 * quarter :].mean()):
+            found.append(power.sum())
+        # Noise is new in each frame.
+        if len(psi) > 1:
+            products = (now * self._spectra(twin[frames + 1])).sum(axis=2)
+            for count in (few, 4 * few, 16 * few, len(power)):
+                if products[:, :count].sum() > 6 * np.sqrt(len(frames) * (power[:count] ** 2).sum()):
+                    found.append(products[:, :count].sum() / len(frames))
+        return float(np.sqrt(max(found) / flow))
+
+    def _mistake(self, psi: np.ndarray, twin: np.ndarray) -> str:
+        """Tries the other ways to pair the components with the axes, on smoothed gradients."""
+        basis = self._basis
+        whole = (basis.at_quadrature.state(psi) - turned(basis.at_quadrature.state(twin)))[..., 1::3, 1::3]
+        whole = scipy.ndimage.gaussian_filter(whole * self._inside, 1.0, axes=(-2, -1))
+        inner = scipy.ndimage.binary_erosion(self._inside, iterations=2)
+        u, v, ux, uy, vx, vy = whole[..., inner]
+        a, b = (
+            np.multiply.outer(basis.data.axis.normal, basis.curvature[1::3, 1::3][inner]) if basis.data.axis else (0, 0)
+        )
+        # The two parts of each divergence, which cancel if the pairing is right.
+        given, swapped = (ux + a * u, vy + b * v), (vx + a * v, uy + b * u)
+
+        def imbalance(first: np.ndarray, second: np.ndarray) -> float:
+            return float(np.sum((first + second) ** 2) / (np.sum(first**2 + second**2) + 1e-300))
+
+        if imbalance(*given) < 0.3 or np.sum(np.square(given)) < 0.02 * np.sum(np.square(swapped)):
+            return ""
+        others = imbalance(given[0], -given[1]), imbalance(*swapped), imbalance(swapped[0], -swapped[1])
+        # Plain rotation and shear have no divergence in any pairing that leaves both parts small.
+        sizes = [np.sum(np.square(parts)) for parts in (given, swapped, swapped)]
+        for (components, cause), other, size in zip(_MISTAKES.items(), others, sizes, strict=True):
+            if other * size < 0.06 * imbalance(*given) * sizes[0] and other < 0.25:
+                return (
+                    f"It seems that {cause}: the divergence vanishes only for ({components}). Give read_piv "
+                    f"components='{components}' (--components {components}), or change the dataset in that way."
+                )
+        ratio = -np.vdot(*given) / (np.vdot(given[1], given[1]) + 1e-300)
+        if imbalance(given[0], ratio * given[1]) < 0.03 and not 1 / 3 < abs(ratio) < 3:
+            return (
+                f"It seems that u and v, or x and y, are in different units: the divergence vanishes only if v or "
+                f"1/y is multiplied by {ratio:.3g}."
+            )
+        return ""
