@@ -97,3 +97,31 @@ def manufactured(viscosity, n=61):
 
     axis = np.linspace(0, 1, n)
     return dataset(lambda x, y, t: [part(x, y) for part in velocity], axis, axis), force
+
+
+def landau_jet(s, r, nu=0.05, a=1.05):
+    """The axial and radial velocity and the pressure of the exact jet from a point force at the origin."""
+    radius = np.hypot(s, r)
+    cos, sin = s / radius, r / radius
+    outward, polar = 2 * nu / radius * ((a * a - 1) / (a - cos) ** 2 - 1), -2 * nu / radius * sin / (a - cos)
+    return (
+        outward * cos - polar * sin,
+        outward * sin + polar * cos,
+        4 * nu**2 * (a * cos - 1) / (radius * (a - cos)) ** 2,
+    )
+
+
+def wake():
+    """Forty frames behind a cylinder at a Reynolds number of 100, with the solver's force on it."""
+    stepper, (x, y) = (
+        pm.TimeStepper(flows.dfg(0.016, 3, 1.0)),
+        (np.linspace(0.04, 0.6, 113), np.linspace(0.01, 0.4, 79)),
+    )
+    points = np.stack(np.meshgrid(x, y), axis=-1)
+    outside, t = np.linalg.norm(points - 0.2, axis=-1) > 0.0501, 4 + 0.01 * np.arange(40)
+    probe, values, forces = pm.Probe(stepper.problem.mesh, points[outside]), np.full((40, 79, 113, 2), np.nan), []
+    for frame, now in zip(values, t, strict=True):
+        stepper.run(now)
+        frame[outside] = probe(stepper.problem.u)
+        forces.append(stepper.force("cylinder"))
+    return dataset(lambda *_: np.moveaxis(values, -1, 0), x, y, t), np.array(forces)

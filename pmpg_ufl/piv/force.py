@@ -14,6 +14,7 @@ from ..forms.fluids import Fluid
 from ..support.errors import InputError, warn
 from . import loads
 from .balance import causes, terms
+from .balance.integration import Integrator, Push
 from .fitting.basis import Basis
 from .fitting.factor import Factor
 from .fitting.fit import Fit
@@ -172,7 +173,8 @@ def _test_fields(basis: Basis, body: np.ndarray) -> np.ndarray:
 
 class _Balance:
     def __init__(self, fit: Fit, tests: np.ndarray, nu: float | Fluid, mean: bool) -> None:
-        self._fit, self._mean, self._stress, streams = fit, mean, terms.stresses(nu), fit.basis.at_quadrature
+        self._fit, self._nu, self._mean = fit, nu, mean
+        self._stress, streams = terms.stresses(nu), fit.basis.at_quadrature
         # The difference is a third control volume, around no body.
         tests = np.concatenate([tests, tests[1:] - tests[:1]])
         self._tests = streams.state(tests) * abs(fit.basis.weights)
@@ -195,7 +197,9 @@ class _Balance:
             [self._flux(frames) for frames in fit.batches(fit.basis.areas.size, "balancing", progress)]
         )
         if self._mean and len(fit) > 1:
-            mean, samples = loads.group_means(forces)
+            integrator, push = Integrator(fit), Push(fit, self._nu, None, mean=True)
+            rests = np.concatenate([integrator(push(frames))[1] for frames in fit.batches(3 * fit.basis.areas.size)])
+            mean, samples = loads.long_run_mean(forces, integrator.controls(rests))
             return mean[None], np.mean(samples**2, axis=0)[None]
         frames, draws = fit.draws()
         errors = [

@@ -34,11 +34,23 @@ def fitted(data: Measurement, nu: Any, body_force: Any, mean: bool, progress: bo
     return fit, nu
 
 
-def group_means(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over the first axis, and samples of its error. Neighbouring frames may be alike, so they are grouped."""
-    groups, mean = np.array_split(series, min(len(series), 12)), series.mean(axis=0)
-    share = len(groups) / (len(series) * max(len(groups) - 1, 1))
-    return mean, np.array([(group.mean(axis=0) - mean) * np.sqrt(len(group) * share) for group in groups])
+def long_run_mean(series: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the first axis, and samples of its error, by regression on control variates.
+
+    A few frames favour some phases of the flow. That shows in `controls` whose true mean is zero, and the frames are
+    weighted so as to cancel it. A control whose mean is more than chance is left as a misfit.
+    """
+    count, spread = len(series), controls.std(axis=0)
+    usable = abs(controls.mean(axis=0)) < 3 * spread / np.sqrt(count)
+    design = np.column_stack([np.ones(count), controls[:, usable] / spread[usable]])
+    # A jackknife over runs of frames, since neighbours may be alike.
+    groups = np.array_split(np.arange(count), min(count, 20))
+    weights = np.zeros((1 + len(groups), count))
+    for row, left_out in zip(weights, [[], *groups], strict=True):
+        kept = np.delete(np.arange(count), left_out)
+        row[kept] = np.linalg.pinv(design[kept])[0]
+    means = np.tensordot(weights, series, 1)
+    return means[0], (means[1:] - means[1:].mean(axis=0)) * np.sqrt(len(groups) - 1)
 
 
 def described(nu: float | Fluid) -> float | str:

@@ -83,7 +83,7 @@ def estimate_pressure(
             raise InputError("There are too few valid vectors side by side to give a pressure.")
         warn(f"Holes cut the field into {parts} parts; the pressure between them is not known.")
 
-    integrator = Integrator(fit.basis)
+    integrator = Integrator(fit)
     split = _integrated(fit, integrator, Push(fit, nu, body_force, mean), mean, progress)
     fields, (spread, noise, model) = _fields(fit, integrator, split)
     misfit = float(np.sqrt(model.sum() / (spread.sum() + 1e-300)))
@@ -113,7 +113,7 @@ def _integrated(fit: Fit, integrator: Integrator, push: Push, mean: bool, progre
     for frames in fit.batches(points, "integrating", progress):
         split[:, frames] = integrator(push(frames))
     if mean and len(fit) > 1:
-        average, samples = loads.group_means(split.swapaxes(0, 1))
+        average, samples = loads.long_run_mean(split.swapaxes(0, 1), integrator.controls(split[1]))
         return _Split(average[:, None], np.ones((2, 1, 1)), np.mean(integrator.values(samples) ** 2, axis=0)[:, None])
 
     frames, draws = fit.draws()

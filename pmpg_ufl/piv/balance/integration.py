@@ -8,9 +8,9 @@ import scipy.fft
 import scipy.ndimage
 
 from ...forms.fluids import Fluid
-from ..fitting.basis import Basis
 from ..fitting.factor import Factor
 from ..fitting.fit import Fit
+from ..fitting.measurement import spread_out
 from ..fitting.rates import rates
 from ..fitting.streams import X, Y, turned
 from . import terms
@@ -77,18 +77,25 @@ class Integrator:
     An error in a force has as much of the one part as of the other, so the rest is a sample of the pressure's error.
     """
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, fit: Fit) -> None:
+        basis = fit.basis
         self._basis, self._points, size = basis, basis.at_quadrature.points, basis.areas.mean()
         # The weights fall to zero at edges and holes, where the noise in the viscous force would act as a source.
         down, across = (np.sin(np.pi * (a.points - a.breaks[0]) / np.ptp(a.breaks)) ** 2 for a in basis.axes)
         distance = scipy.ndimage.distance_transform_edt(~basis.void) if basis.void.any() else np.inf
-        weights = basis.areas * (np.outer(down, across) * np.tanh(distance / 10) ** 2 + 1e-9)
+        trust = np.outer(down, across) * np.tanh(distance / 10) ** 2
+        # The fit is noisiest at its edges too, so there the pressure continues smoothly from inside.
+        stiffness = min(0.3 * fit.twin_variance / (fit.variance + 1e-300), 0.003) * np.exp(-trust / 0.05) + 1e-8
+        weights = basis.areas * (trust + 1e-9)
+        if basis.data.axis is not None:
+            # So do they on the axis, where noise is divided by r.
+            weights *= 1e-9 + 1 / (1 + (min(basis.data.spacing) / (abs(basis.at_quadrature.radius) + 1e-100)) ** 2)
         self._weights = weights * ~basis.void
         self._factor = Factor(
             self._points.matrix((order, order, weights) for order in (X, Y)),
             # The tiny mass term fixes the free constant.
             self._points.matrix([((0, 0), (0, 0), np.full(weights.shape, 1e-8 * size / basis.areas.sum()))]),
-            basis.roughness(3, 1e-8 * size),
+            basis.roughness(3, stiffness * size),
         )
 
     def _potential(self, force: np.ndarray) -> np.ndarray:
@@ -98,6 +105,13 @@ class Integrator:
     def __call__(self, force: np.ndarray) -> np.ndarray:
         p = self._potential(force)
         return np.array([p, self._potential(turned(force - [self._points.values(p, order) for order in (X, Y)]))])
+
+    def controls(self, rests: np.ndarray) -> np.ndarray:
+        """The strongest patterns in these rests, as (frame, pattern). In the long run, their mean is zero."""
+        rests = rests * np.sqrt(self._points.moments(self._weights))
+        sample = rests[spread_out(len(rests), 300)]
+        patterns = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2]
+        return rests @ patterns[: min(len(rests) // 6, 40)].T
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
         """At the measured points, about their mean, and 0 in holes."""

@@ -39,7 +39,7 @@ class Basis:
     def curvature(self) -> np.ndarray:
         """1/r at the quadrature points, cut off within a fraction of the spacing from the axis."""
         radius = self.at_quadrature.radius
-        return radius**3 / (radius**4 + (0.3 * min(self.data.spacing)) ** 4)
+        return radius**3 / (radius**4 + (0.03 * min(self.data.spacing)) ** 4)
 
     def roughness(self, derivative: int, weight: float | np.ndarray) -> scipy.sparse.dia_array:
         """A penalty on these derivatives along each axis, on the scale of a sum of |∇ψ|² over the intervals."""

@@ -61,6 +61,7 @@ class Fit:
         #: the flow about its mean.
         self.rest, self.twin_variance, self.variance = squares / [count - unknowns, unknowns, count]
 
+        self._curl_free = squares[1] / (squares[2] + 1e-300)
         self.planarity = Planarity(self.basis, self.psi, self.twin)
         self.sources = None
         if self.planarity.share:
@@ -102,9 +103,12 @@ class Fit:
         mean = (now + later).mean(axis=1, keepdims=True) / 2 if len(self) > 4 else now.mean(axis=2, keepdims=True)
         return float(1 - np.sum((later - now) ** 2) / (np.sum((now - mean) ** 2 + (later - mean) ** 2) + 1e-300))
 
-    def whole(self, state: np.ndarray, frames: np.ndarray, always: bool = False) -> np.ndarray:
-        """A velocity or a state at the quadrature points, with the data's curl-free part if that is more than noise."""
-        if self.sources is None and not always:
+    def whole(self, state: np.ndarray, frames: np.ndarray, mean: bool = False) -> np.ndarray:
+        """A velocity or a state at the quadrature points, with the data's curl-free part if that is more than noise.
+
+        Turbulence in frames that are far apart can look like noise, so for a `mean` it counts if it is strong.
+        """
+        if self.sources is None and not (mean and self._curl_free > 0.005):
             return state
         streams, sources = self.basis.at_quadrature, (self.twin if self.sources is None else self.sources)[frames]
         return state - turned(streams.state(sources) if len(state) > 2 else streams.velocity(sources))

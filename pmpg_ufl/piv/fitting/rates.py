@@ -23,7 +23,8 @@ def _most_likely(t: np.ndarray, values: np.ndarray, noise: float, width: int) ->
     moments = data @ data.swapaxes(1, 2) / values.shape[1]
     strengths = np.geomspace(1e-2, 1e2 * max(moments.trace(axis1=1, axis2=2).max() / noise, 1), 50)[:, None, None]
     found = []
-    for scale in np.geomspace(0.7 * np.median(np.diff(t)), 3 * np.ptp(t[blocks], axis=1).max(), 20):
+    step, span = np.median(np.diff(t)), np.ptp(t[blocks], axis=1).max()
+    for scale in np.geomspace(0.7 * step, 3 * span + 30 * step, 24):
         sizes, directions = np.linalg.eigh(contrasts.T @ _kernel(t[blocks], scale) @ contrasts)
         expected = noise * (1 + strengths * np.maximum(sizes, 0) / sizes.max())
         seen = (directions * (moments @ directions)).sum(axis=1)
