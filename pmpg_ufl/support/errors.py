@@ -70,7 +70,7 @@ def _uniform(value: Any) -> Any:
             return math.nan
         entries = field.dat.data_ro.reshape(field.ufl_shape).tolist()
         numbers[field] = ufl.as_tensor(entries) if field.ufl_shape else entries
-    return ufl.replace(value, numbers)(())
+    return (ufl.replace(value, numbers) if numbers else value)(())
 
 
 def positive(name: str, value: Any) -> float:

@@ -201,14 +201,14 @@ def fill_halo(dat: op2.Dat) -> None:
 
 def node_lines(V: Any) -> list[np.ndarray]:
     """For each reference axis, the nodes of a Lagrange space along it. A cell's nodes are their product, in order."""
+    return _lines(V.finat_element)
 
-    def lines(element: Any) -> list[np.ndarray]:
-        element = getattr(element, "product", element)
-        if hasattr(element, "factors"):
-            return [line for factor in element.factors for line in lines(factor)]
-        return [np.array([next(iter(node.get_point_dict()))[0] for node in element.fiat_equivalent.dual_basis()])]
 
-    return lines(V.finat_element)
+def _lines(element: Any) -> list[np.ndarray]:
+    element = getattr(element, "product", element)
+    if hasattr(element, "factors"):
+        return [line for factor in element.factors for line in _lines(factor)]
+    return [np.array([next(iter(node.get_point_dict()))[0] for node in element.fiat_equivalent.dual_basis()])]
 
 
 def stored_mesh_names(file: fd.CheckpointFile) -> list[str]:
