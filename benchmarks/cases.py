@@ -194,20 +194,28 @@ def first_result() -> dict[str, Any]:
     return {"drag": solver.force(4)[0]}
 
 
-def piv(frames: int) -> dict[str, Any]:
-    """Drifting Taylor–Green vortices with 1% noise, read from one file."""
-    x, t = np.linspace(0, 12, 128), 0.02 * np.arange(frames)
+def piv(frames: int, task: str = "viscosity", noise: float = 0.01, width: float = 12) -> dict[str, Any]:
+    """Drifting Taylor–Green vortices with noise and 3% gaps, read from one file."""
+    x, t = np.linspace(0, width, 128), 0.02 * np.arange(frames)
     u, v = velocity = np.random.default_rng(0).standard_normal((2, frames, 128, 128), np.float32)
-    velocity *= 0.01
+    velocity *= noise
     for n, now in enumerate(t):
         X, Y, decay = x - 0.6 * now, x[:, None], np.exp(-0.04 * now)
         u[n] += 0.6 + decay * np.sin(X) * np.cos(Y)
         v[n] -= decay * np.cos(X) * np.sin(Y)
+        u[n, np.random.default_rng(n).random(X.shape * 2) < 0.03] = np.nan
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/series.npz", x=x, y=x, t=t, u=u, v=v)
+        del u, v, velocity
         start = time.perf_counter()
-        nu = pm.estimate_viscosity(pm.read_piv(f"{folder}/series.npz")).nu
-    return {"seconds": time.perf_counter() - start, "megabytes": megabytes("VmHWM"), "error": abs(nu / 0.02 - 1)}
+        data = pm.read_piv(f"{folder}/series.npz")
+        if task == "viscosity":
+            error = abs(pm.estimate_viscosity(data).nu / 0.02 - 1)
+        else:
+            p = pm.estimate_pressure(data, 0.02)[0]
+            exact = (np.cos(2 * p.x) + np.cos(2 * p.y)) / 4
+            error = float((p - exact).std() / exact.std())
+    return {"seconds": time.perf_counter() - start, "megabytes": megabytes("VmHWM"), "error": error}
 
 
 if __name__ == "__main__":

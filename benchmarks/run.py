@@ -250,7 +250,7 @@ def first_result() -> Iterator[Row]:
 
 
 def piv() -> Iterator[Row]:
-    process("cases.py", "piv", 2)
+    process("cases.py", "piv", 9)
     short, long = (process("cases.py", "piv", frames) for frames in (250, 1000))
     details = f"{long['wall']:.1f} s, {long['megabytes']:.0f} MB, nu off by {long['error']:.2%}"
     yield "Viscosity of 1,000 frames of 128², whole process", details, "60 s, 2000 MB"

@@ -47,6 +47,14 @@ def vortices(x, y, t):
     return 0.6 + decay * np.sin(x) * np.cos(y), 0.2 - decay * np.cos(x) * np.sin(y)
 
 
+def oseen(core, nu, strength=1e-4):
+    def flow(x, y, t):
+        spin = strength * -np.expm1(-(x * x + y * y) / (core**2 + 4 * nu * t)) / (x * x + y * y)
+        return -spin * y, spin * x
+
+    return flow
+
+
 def vortex_series(frames=15, n=32, dt=0.15):
     return dataset(vortices, np.linspace(0, 6, n), np.linspace(0, 5, n - 2), dt * np.arange(frames))
 

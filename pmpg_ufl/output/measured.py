@@ -58,14 +58,10 @@ def write_fields(fields: xr.Dataset, path: Path, units: bool = False) -> None:
 
 def _heading(column: xr.DataArray) -> str:
     unit = column.attrs.get("units", "")
+    if unit in ("", "unstated") or "own units" in unit:
+        return str(column.name)
     # Frames without times are numbered, so that no reader takes the numbers for seconds.
-    return (
-        "frame"
-        if unit == "unknown"
-        else f"{column.name} [{unit}]"
-        if unit not in ("", "unstated")
-        else str(column.name)
-    )
+    return "frame" if unit == "unknown" else f"{column.name} [{unit}]"
 
 
 def _write_vtk(fields: xr.Dataset, path: Path) -> None:

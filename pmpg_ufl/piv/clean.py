@@ -39,12 +39,11 @@ def clean_piv(
     measured = Measurement(data, None, axis, interrogation_window, timed=False)
     fit = Fit(measured, progress)
     warn(*causes.faults(fit, fit.planarity))
-    velocity = measured.velocity
-    if len(measured) < velocity.shape[1]:
-        velocity = velocity[:, measured.frames]
-    for frames in fit.batches(measured.covered.size):
+    velocity = np.empty((2 + (measured.w is not None), *fit.dropped.shape))
+    for frames in fit.batches():
         velocity[:2, frames] = np.where(measured.covered, fit.basis.at_data.velocity(fit.psi[frames]), np.nan)
-    velocity[2:, fit.dropped] = np.nan
+    if measured.w is not None:
+        velocity[2] = np.where(fit.dropped, np.nan, measured.w)
     fields = {
         name: measured.labelled(part, name, measured.velocity_unit) for name, part in zip("uvw", velocity, strict=False)
     }

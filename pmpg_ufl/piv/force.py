@@ -11,6 +11,7 @@ import scipy.ndimage
 import xarray as xr
 
 from ..forms.fluids import Fluid
+from ..meshes.geometry import point_text
 from ..support.errors import InputError, warn
 from . import loads
 from .balance import causes, terms
@@ -19,7 +20,7 @@ from .fitting.basis import Basis
 from .fitting.factor import Factor
 from .fitting.fit import Fit
 from .fitting.measurement import Measurement
-from .fitting.rates import rates
+from .fitting.rates import derivative
 
 #: From this uncertainty on, over the force's size, there is a warning.
 DOUBTFUL = 0.15
@@ -64,13 +65,15 @@ def estimate_force(
     nu, factor = loads.checked(nu, density, mean)
     measured = Measurement(data, dt, axis, interrogation_window, timed=not mean)
     fit, nu = loads.fitted(measured, nu, None, mean, progress)
-    balance = _Balance(fit, _test_fields(fit.basis, _body(fit.basis, body)), nu, mean)
+    balance = _Balance(fit, _test_fields(fit.basis, hole := _body(fit.basis, body)), nu, mean)
     forces, variances = balance.forces(progress)
 
     force, imbalance = forces[:, 0], forces[:, 1] - forces[:, 0]
     model = np.maximum((imbalance**2).mean(axis=0) - 2 * variances[:, 2].mean(axis=0), 0)
     std = np.sqrt(variances[:, 0] + model)
-    if (doubt := np.linalg.norm(std) / (np.linalg.norm(force) + 1e-300)) > DOUBTFUL:
+    # A force of zero is known well enough to a thousandth of the dynamic pressure on the body.
+    least = 1e-3 * fit.speed**2 * abs(fit.basis.weights[hole]).sum() / np.sqrt(fit.basis.areas[hole].sum())
+    if (doubt := np.linalg.norm(std) / (np.linalg.norm(force) + least + 1e-300)) > DOUBTFUL:
         cause = "It needs more frames." if mean else "The noise in the vectors hides it."
         if model.sum() > variances[:, 0].mean(axis=0).sum() or (len(fit) > 1 and not mean and fit.correlation < 0.7):
             cause = (
@@ -122,7 +125,10 @@ def _body(basis: Basis, point: Any) -> np.ndarray:
         centres = [
             np.array([x[i].mean(), y[j].mean()]) / data.scale for j, i in (np.nonzero(labels == n) for n in large)
         ]
-        places = ", ".join(f"({a:.3g}, {b:.3g})" for a, b in centres[:8])
+        places = ", ".join(
+            point_text(np.round(centre, 2 - int(np.floor(np.log10(data.spacing[0] / data.scale)))))
+            for centre in centres[:8]
+        )
         raise InputError(f"There are holes around {places}. Give a point in the one that you mean as body (--body).")
     return labels == large[0]
 
@@ -193,12 +199,11 @@ class _Balance:
     def forces(self, progress: bool) -> tuple[np.ndarray, np.ndarray]:
         """The forces and their variances, as (frame, control volume, direction). A mean has one frame."""
         fit = self._fit
-        forces = np.concatenate(
-            [self._flux(frames) for frames in fit.batches(fit.basis.areas.size, "balancing", progress)]
-        )
+        batches = fit.batches("balancing", progress)
+        forces = np.concatenate([self._flux(frame) for frames in batches for frame in frames[:, None]])
         if self._mean and len(fit) > 1:
-            integrator, push = Integrator(fit), Push(fit, self._nu, None, mean=True)
-            rests = np.concatenate([integrator(push(frames))[1] for frames in fit.batches(3 * fit.basis.areas.size)])
+            integrator = Integrator(fit)
+            rests = integrator.over_frames(Push(fit, self._nu, None, mean=True), "weighting", progress)[1]
             mean, samples = loads.long_run_mean(forces, integrator.controls(rests))
             return mean[None], np.mean(samples**2, axis=0)[None]
         frames, draws = fit.draws()
@@ -208,7 +213,7 @@ class _Balance:
         variances = np.mean(np.square(errors), axis=0).repeat(len(fit), axis=0)
         for which in np.ndindex(3, 2):
             impulse = self._impulse[which]
-            rate, variance = rates(fit.t, (fit.psi @ impulse)[:, None], np.mean((draws @ impulse) ** 2))
-            forces[:, *which] -= rate[:, 0]
+            rate, variance = derivative(fit.t, (series := fit.psi @ impulse)[:, None], np.mean((draws @ impulse) ** 2))
+            forces[:, *which] -= rate @ series
             variances[:, *which] += variance
         return forces, variances

@@ -46,7 +46,7 @@ def long_run_mean(series: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray,
     # A jackknife over runs of frames, since neighbours may be alike.
     groups = np.array_split(np.arange(count), min(count, 20))
     weights = np.zeros((1 + len(groups), count))
-    for row, left_out in zip(weights, [[], *groups], strict=True):
+    for row, left_out in zip(weights, [np.zeros(0, int), *groups], strict=True):
         kept = np.delete(np.arange(count), left_out)
         row[kept] = np.linalg.pinv(design[kept])[0]
     means = np.tensordot(weights, series, 1)

@@ -83,14 +83,13 @@ def estimate_pressure(
             raise InputError("There are too few valid vectors side by side to give a pressure.")
         warn(f"Holes cut the field into {parts} parts; the pressure between them is not known.")
 
-    integrator = Integrator(fit)
-    split = _integrated(fit, integrator, Push(fit, nu, body_force, mean), mean, progress)
-    fields, (spread, noise, model) = _fields(fit, integrator, split)
+    split = _integrated(fit, Push(fit, nu, body_force, mean), mean, progress)
+    fields, (spread, noise, model) = _fields(fit, split)
     misfit = float(np.sqrt(model.sum() / (spread.sum() + 1e-300)))
     # A flow without any pressure has errors of round-off, which are no cause for alarm.
-    doubt = np.sqrt((noise + model).mean() / (spread.mean() + 1e-8 * fit.variance**2 + 1e-300))
+    doubt = np.sqrt((noise + model).mean() / (spread.mean() + 1e-10 * fit.speed**4 + 1e-300))
     if doubt > DOUBTFUL:
-        cause = _cause(fit, body_force, nu, mean, model.sum() > 0.3 * noise.sum(), split)
+        cause = _cause(fit, body_force, nu, mean, model.sum() > 0.3 * noise.sum())
         warn(f"The pressure is uncertain by {min(doubt, 9.99):.0%} of its spread. {cause}")
 
     units = measured.pressure_unit
@@ -107,25 +106,25 @@ def estimate_pressure(
     return p.assign_attrs(nu=loads.described(nu), misfit=misfit)
 
 
-def _integrated(fit: Fit, integrator: Integrator, push: Push, mean: bool, progress: bool) -> _Split:
-    streams, points = fit.basis.at_quadrature, 3 * fit.basis.areas.size
-    split = np.empty((2, *fit.psi.shape))
-    for frames in fit.batches(points, "integrating", progress):
-        split[:, frames] = integrator(push(frames))
+def _integrated(fit: Fit, push: Push, mean: bool, progress: bool) -> _Split:
+    streams, integrator = fit.basis.at_quadrature, Integrator(fit)
+    split = integrator.over_frames(push, "integrating", progress)
     if mean and len(fit) > 1:
         average, samples = loads.long_run_mean(split.swapaxes(0, 1), integrator.controls(split[1]))
-        return _Split(average[:, None], np.ones((2, 1, 1)), np.mean(integrator.values(samples) ** 2, axis=0)[:, None])
+        return _Split(
+            average[:, None], np.ones((2, 1, 1)), np.mean(fit.basis.about_mean(samples) ** 2, axis=0)[:, None]
+        )
 
     frames, draws = fit.draws()
-    errors = [integrator(push(frame, draw) - push(frame)) for frame, draw in zip(frames[:, None], draws, strict=True)]
-    sizes, shapes = np.ones((2, len(fit), 1)), np.mean(integrator.values(np.array(errors)) ** 2, axis=0)
+    errors = integrator(push(frame, draw) - push(frame) for frame, draw in zip(frames[:, None], draws, strict=True))
+    sizes, shapes = np.ones((2, len(fit), 1)), np.mean(fit.basis.about_mean(errors) ** 2, axis=1, keepdims=True)
     if len(fit) == 1:
         return _Split(split, sizes, shapes)
     # The integration is linear and the same in all frames, so the time derivative may follow it.
-    impulses = np.empty_like(split)
-    for frames in fit.batches(points):
-        impulses[:, frames] = integrator(fit.whole(streams.velocity(fit.psi[frames]), frames))
-    noise = integrator(streams.velocity(draws))
+    impulses = integrator.over_frames(
+        lambda own: fit.whole(streams.velocity(fit.psi[own]), own), "differentiating", progress
+    )
+    noise = integrator(map(streams.velocity, draws[:, None]))
     more_sizes, more_shapes = zip(
         *(integrator.rates(fit.t, *pair) for pair in zip(impulses, noise, strict=True)), strict=True
     )
@@ -133,13 +132,13 @@ def _integrated(fit: Fit, integrator: Integrator, push: Push, mean: bool, progre
     return _Split(split, np.concatenate([sizes, more_sizes], axis=2), np.concatenate([shapes, more_shapes], axis=1))
 
 
-def _fields(fit: Fit, integrator: Integrator, split: _Split) -> tuple[list[np.ndarray], np.ndarray]:
+def _fields(fit: Fit, split: _Split) -> tuple[list[np.ndarray], np.ndarray]:
     """The pressure, its uncertainty and the imbalance; and in each frame, the variances of it, its noise and misfit."""
     covered, points, count = fit.data.covered, fit.basis.at_data.points, split.coefficients.shape[1]
     fields = [np.empty((count, *covered.shape), kind) for kind in (float, np.float32, np.float32)]
     variances = np.empty((3, count))
     for index in range(count):
-        p, rest = integrator.values(coefficients := split.coefficients[:, index])
+        p, rest = fit.basis.about_mean(coefficients := split.coefficients[:, index])
         noise, in_rest = (np.tensordot(a[index], b, 1) for a, b in zip(split.sizes, split.shapes, strict=True))
         # The error need not lie where the rest does, so half of it is spread evenly.
         seen = np.mean(rest[covered] ** 2)
@@ -152,14 +151,12 @@ def _fields(fit: Fit, integrator: Integrator, split: _Split) -> tuple[list[np.nd
     return fields, variances
 
 
-def _cause(fit: Fit, body_force: Any, nu: float | Fluid, mean: bool, unbalanced: bool, split: _Split) -> str:
+def _cause(fit: Fit, body_force: Any, nu: float | Fluid, mean: bool, unbalanced: bool) -> str:
     if mean and len(fit) > 1:
         if unbalanced:
             return "The mean momentum does not balance: the mean flow is not planar, or still changes, or nu is wrong."
         return "The mean has not converged; it needs more frames."
-    if not unbalanced and (
-        len(fit) == 1 or fit.correlation > 0.7 or fit.planarity.share == 0 == split.sizes[0, :, 1:].max()
-    ):
+    if not unbalanced and (len(fit) == 1 or fit.correlation > 0.7):
         return "The noise in the vectors hides it."
     cause = causes.imbalance(fit, body_force, None if isinstance(nu, Fluid) else nu)
     return cause + " mean=True (--mean) gives the mean pressure from such frames." * ("resolved in time:" in cause)

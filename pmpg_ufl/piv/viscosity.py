@@ -11,7 +11,7 @@ import xarray as xr
 from ..forms.fluids import Fluid
 from ..support.errors import InputError, UndeterminedError, count, warn
 from .balance import causes, newtonian
-from .balance.budget import NOISE, WINDOW
+from .balance.budget import NOISE, THROUGH, WINDOW
 from .balance.equations import Equations
 from .balance.paper import algorithm_1
 from .balance.regression import Regression
@@ -198,6 +198,9 @@ def _judge(result: Viscosity, regression: Regression) -> None:
     """Refuse a value that the data do not determine, and warn of one that is doubtful."""
     nu, std, equations = result.nu, result.std, regression.windows.equations
     fit, largest = equations.fit, max(result.budget, key=result.budget.__getitem__)
+    # A window that is not stated shows as a misfit too, and stating it mends both.
+    if fit.data.window is None and largest != THROUGH and result.budget[WINDOW] > 0.4 * result.budget[largest]:
+        largest = WINDOW
     doubtful = nu < 10 * std or result.misfit > 0.1
     mistake = fit.planarity.mistake or (causes.timing_mistake(equations) if doubtful else "")
     off = f"The momentum balance is off by {min(result.misfit, 9.99):.0%} of its viscous term."

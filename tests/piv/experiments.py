@@ -14,7 +14,7 @@ STEP, SAVED = 0.04, 49
 
 
 @cache
-def box(seed, depth, friction=0.0):
+def box(seed, depth, friction=0.0, taylor_green=False):
     """ν, the wavenumbers, and the spectra over time of decaying eddies. `depth` is the share that varies along z."""
     rng = np.random.default_rng(seed)
     shape = (16, 40, 40) if depth else (1, 64, 64)
@@ -37,6 +37,11 @@ def box(seed, depth, friction=0.0):
     flat = start * (k[2] == 0) * np.reshape([1, 1, 0], (3, 1, 1, 1))
     u = 0.6 * sum(share * part / physical(part).std() for share, part in ((1, flat), (depth, start - flat)) if share)
     u, spectra = u / np.hypot(1, depth), []
+    if taylor_green:
+        # It starts without any divergence in the planes, although a third of its friction acts across them.
+        z, y, x = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in shape), indexing="ij")
+        u = np.array([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y), 0 * x]) * np.cos(z) * rng.choice([0.1, 0.3, 1, 2])
+        u = scipy.fft.rfftn(u, axes=axes, norm="forward")
     for _ in range(SAVED + 8):
         for step in (STEP,) if depth else (STEP / 2,) * 2:
             first = rate(u)
@@ -128,7 +133,7 @@ KINDS = ["eddies", "3D", "kovasznay", "eddies", "3D", "oseen", "eddies", "3D", "
 
 def experiment(seed):
     """What it is, the true viscosity, the data, and the options of the estimate."""
-    rng, kind = np.random.default_rng([7, seed]), KINDS[seed % len(KINDS)]
+    rng, kind = np.random.default_rng([7, seed]), KINDS[seed % len(KINDS)] if seed < 5000 else "taylor-green"
     counts, frames = (
         rng.integers(24, 65, 2),
         rng.choice([1, 2, 3, 5, 9, 13, 25], p=[0.08, 0.07, 0.1, 0.15, 0.2, 0.2, 0.2]),
@@ -140,6 +145,8 @@ def experiment(seed):
     elif kind in ("eddies", "friction"):
         run = box(seed // 3, 0, rng.choice([0.03, 0.3]) if kind == "friction" else 0.0)
         nu, data = _computed(rng, run, counts, frames, window)
+    elif kind == "taylor-green":
+        nu, data = _computed(rng, box(seed // 50, 1, 0.0, True), counts, frames, window)
     else:
         kind = rng.choice(["burgers", "oblique", "beltrami"]) if kind == "other" else kind
         nu, data = _exact(rng, kind, counts, frames, window)

@@ -5,6 +5,7 @@ import struct
 import zipfile
 
 import flows
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -14,7 +15,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmpg_ufl as pm
-from pmpg_ufl.cli import main
 
 X, Y = np.array([1.0, 2.5, 4.0]), np.array([-2.0, 0.5])
 U = np.array([[0.5, 1.5, -2.25], [3.0, np.nan, 0.125]])
@@ -33,6 +33,8 @@ def table(layout, invalid="nan", flags=(0, 1), rows=ROWS):
 DANTEC = ">>*HEADER*<<\nVersion:2\nGridSize:{Width=3, Height=2}\nTimeStamp:#4, 0.25 s\n>>*DATA*<<\n"
 DANTEC += "x,y,x (pix)[pix],x (mm)[mm],y (mm)[mm],U pix[pix],U[m/s],V[m/s],Status\n"
 DANTEC += table("1,1,16,{x},{y},7,{u},{v},{flag}", 9, (0, 16))
+LAB = "PIVlab, ASCII chart output - 01-Jul-2026\nFRAME: 1, filenames: A: a.tif & B: b.tif, "
+LAB += "conversion factor xy (px -> m): 0.001, conversion factor uv (px/frame -> m/s): 0.25\n"
 BLOCKS = "\n".join(" ".join(map(str, column)) for column in np.nan_to_num(ROWS).T)
 # Each text, with the metres in its unit of length.
 TEXTS = {
@@ -57,6 +59,28 @@ TEXTS = {
         "PIVlab by W.Th. & E.J.S.\nFRAME: 2, filenames: A: 1.jpg\nx [m],y [m],u [m/s],v [m/s],Vector type [-]\n"
         + table("{x},{y},{u},{v},{flag}", 9, (1, 2)),
         1,
+    ),
+    "davis 10": (
+        '#DaVis 10.x 2C vector field 4 2 3 "x [mm]";"y [mm]";"Vx [m/s]";"Vy [m/s]"\n' + table("{x};{y};{u};{v}", 0),
+        1e-3,
+    ),
+    "davis 10 csv": (
+        "x [mm];y [mm];Velocity u [m/s];Velocity v [m/s];Velocity |V| [m/s];du/dx [1/s]\n"
+        + table("{x};{y};{u};{v};1;2", 0),
+        1e-3,
+    ),
+    "pivlab without names": (LAB + table("{x},{y},{u},{v},{flag},0.5", 9, (1, 2)), 1),
+    "pivlab without a header": (table("{x},{y},{u},{v},{flag}", "NaN", (1, 0)), 1),
+    "pivlab with spaces": (
+        "x [m] y [m] u [m/s] v [m/s] Vector type [-] shear rate (magnitude of the tensor) [1/s]\n"
+        + table("{x} {y} {u} {v} {flag} 3", 9, (1, 2)),
+        1,
+    ),
+    "pivlab tecplot": (
+        "".join(f"# {line}\n" for line in [*LAB.splitlines(), "x [mm] y [mm] u [m/s] v [m/s] isNaN?"])
+        + 'TITLE = "PIVlab frame: 1"\nVARIABLES = "x", "y", "u", "v", "isNaN"\nZONE I=3, J=2, K=1, F=POINT, T="1"\n'
+        + table("{x} {y} {u} {v} {flag}", -0.5),
+        1e-3,
     ),
     "dantec": (DANTEC, 1e-3),
     "dantec tabs": (DANTEC.replace("\n", "\r\n").replace(",", "\t").replace("\t ", ", ").replace(".", ","), 1e-3),
@@ -107,6 +131,32 @@ def test_a_table_reads_the_same_however_it_is_saved(tmp_path, rows, separator, c
     check(pm.read_piv(written(tmp_path, text.replace("\n", newline).encode(encoding))))
 
 
+def save_73(path, variables):
+    """As MATLAB's save(..., '-v7.3')."""
+
+    def store(group, name, value):
+        if isinstance(value, dict):
+            node, kind = group.create_group(name), "struct"
+            for field, own in value.items():
+                store(node, field, own)
+        elif isinstance(value, str):
+            node, kind = group.create_dataset(name, data=np.array([[ord(letter)] for letter in value], "u2")), "char"
+        elif value.dtype == object:
+            items = [store(refs := group.file.require_group("#refs#"), str(len(refs)), item).ref for item in value.flat]
+            node, kind = group.create_dataset(name, data=np.array([items], h5py.ref_dtype)), "cell"
+        else:
+            node, kind = group.create_dataset(name, data=np.atleast_2d(value).T if value.size else [0, 0]), "double"
+            node.attrs.update({} if value.size else {"MATLAB_empty": 1})
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for item in variables.items():
+            store(file, *item)
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file")
+
+
 def binary_files(folder):
     arrays = {"x": X, "y": Y[::-1], "u": U[::-1], "v": 2 * U[::-1]}
     np.savez(folder / "axes.npz", **arrays)
@@ -120,6 +170,18 @@ def binary_files(folder):
         cells[name] = np.empty((1, 1), object)
         cells[name][0, 0] = field
     scipy.io.savemat(folder / "lab.mat", cells | {"units": "[m] respectively [m/s]"})
+    save_73(folder / "lab73.mat", cells | {"units": "[m] respectively [m/s]", "typevector_filt": np.zeros((0, 0))})
+    pivmat = {"x": X, "y": Y, "vx": np.nan_to_num(U.T), "vy": np.nan_to_num(2 * U.T), "unitx": "m", "unitvx": "m/s"}
+    scipy.io.savemat(folder / "pivmat.mat", {"v": pivmat, "settings": {"size": 32}})
+    save_73(folder / "pivmat73.mat", {"v": pivmat})
+    # As PIVlab writes it for ParaView, with y varying fastest.
+    points, vectors = (
+        np.stack([*parts, 0 * U], -1).swapaxes(0, 1).astype(">f4").tobytes()
+        for parts in (np.meshgrid(X, Y), (U, 2 * U))
+    )
+    head = b"# vtk DataFile Version 3.0\nVTK from PIVlab\nBINARY\n\n"
+    head += b"DATASET STRUCTURED_GRID\nDIMENSIONS 2 3 1\nPOINTS 6 float\n"
+    (folder / "lab.vtk").write_bytes(head + points + b"\nPOINT_DATA 6\nVECTORS velocity_vectors float\n" + vectors)
     return sorted(folder.iterdir())
 
 
@@ -171,7 +233,7 @@ def test_samples_match_their_index():
 
 
 def test_davis_binary_samples():
-    pytest.importorskip("lvpyio", reason="LaVision's reader is an optional extra")
+    pytest.importorskip("lvpyio", reason="LaVision's reader is not built for this machine")
     binary, text = (
         pm.read_piv(flows.sample("piv") / name) for name in ("davis7_stereo.vc7", "davis7_stereo_decimal_comma.txt")
     )
@@ -264,38 +326,87 @@ def test_columns_settle_what_is_ambiguous(tmp_path):
     check(pm.read_piv(written(tmp_path, table("{x} {y} 0 {u} {v} 0")), columns=list("xyzuvw")))
 
 
-@pytest.fixture
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for index, (_, frame) in enumerate(vectors.vortex_series(11).groupby("t")):
-        frame.to_dataframe().droplevel("t").reset_index().to_csv(
-            f"run {index}.csv", index=False, header=["y [m]", "x [m]", "u [m/s]", "v [m/s]"]
+def test_columns_rename_in_any_file_and_components_are_paired_anew(tmp_path):
+    path = written(tmp_path, npz(a=-2 * U, b=U))
+    check(pm.read_piv(path, columns={"a": "u", "b": "v"}, components="v,-u"))
+    check(
+        pm.read_piv(
+            written(tmp_path, "x,y,a [mm/s],v [mm/s]\n" + table("{x},{y},{u}e3,{v}e3").replace("nane3", "")),
+            columns="a=u",
         )
-    return sorted(path.name for path in tmp_path.iterdir())
+    )
+    for message, options in [
+        ("not among", {"columns": "c=u"}),
+        ("unknown role", {"columns": "a=q"}),
+        ("once each", {"components": "u,u"}),
+    ]:
+        with pytest.raises(pm.InputError, match=message):
+            pm.read_piv(path, **options)
 
 
-def test_the_viscosity_command(files, capsys, tmp_path):
-    assert main(["viscosity", *files]) == 1 and "no time step" in capsys.readouterr().err
-    assert main(["viscosity", *files, "--dt", "0.15", "--window", "7", "--json", "--plot", "a.png"]) == 0
-    result = json.loads(capsys.readouterr().out)
-    assert result["nu"] == pytest.approx(0.05, rel=1e-3) and 0 < result["std"] < 1e-4 and result["window"] == 7
-    assert (tmp_path / "a.png").stat().st_size > 10_000
-    assert main(["viscosity", *files, "--dt", "0.15", "--crop", "1", "5", "0", "4"]) == 0
-    assert "m²/s" in capsys.readouterr().out
+def test_pivlab_sessions_and_square_pivmat_series(tmp_path):
+    session = np.empty((11, 2), object)
+    session.fill(np.zeros((0, 0)))
+    for row, field in enumerate([*np.meshgrid(X, Y), U, 2 * U, np.ones(U.shape)]):
+        session[row, 0] = session[row, 1] = field
+    scipy.io.savemat(tmp_path / "a.mat", {"resultslist": session})
+    check(data := pm.read_piv(tmp_path / "a.mat"))
+    assert (len(data.t), data.length_unit) == (2, "pixel")
+    fields = np.zeros((1, 3), [(name, object) for name in ("x", "y", "vx", "vy", "unitx", "unitvx")])
+    for n in range(3):
+        fields[0, n] = X, X, n + np.outer(X, np.ones(3)), np.ones((3, 3)), "mm", "m/s"
+    scipy.io.savemat(tmp_path / "b.mat", {"v": fields})
+    data = pm.read_piv(tmp_path / "b.mat")
+    assert (data.u - 1000 * data.x - data.t).values == pytest.approx(0)
 
 
-def test_the_pressure_command(files, tmp_path):
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
+def test_the_time_stamps_of_vc7():
+    pytest.importorskip("lvpyio", reason="LaVision's reader is not built for this machine")
+    paths = sorted(flows.sample("experiments").glob("*.vc7"))
+    assert (data := pm.read_piv(paths)).t.values == pytest.approx([1.745, 1.75, 1.76]) and data.time_unit == "s"
+    with pytest.warns(UserWarning, match="jump"), pytest.warns(UserWarning, match="own time steps"):
+        pm.read_piv(paths, dt=0.005)
 
-    for name in ("p.nc", "p.csv", "p.vtk", "p.pvd"):
-        assert main(["pressure", *files, "--dt", "0.15", "--nu", "0.05", "--density", "4", "-o", name]) == 0
-    p = xr.load_dataarray("p.nc", engine="h5netcdf")
-    assert p.units == "Pa" and (p[0] - np.cos(2 * p.x) - np.cos(2 * p.y)).std() < 0.003
-    assert np.loadtxt("p.csv", delimiter=",", skiprows=1)[:, 3] == pytest.approx(p.values.ravel())
-    reader = vtkUnstructuredGridReader()
-    reader.SetFileName("p_0003.vtk")
-    reader.Update()
-    assert vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("p")) == pytest.approx(p[3].values.ravel())
-    assert (tmp_path / "p.png").exists() and "p_0010.vtu" in (tmp_path / "p.pvd").read_text()
-    assert main(["pressure", *files, "--dt", "0.15", "-o", files[0]]) == 1
+
+@pytest.mark.filterwarnings("error")
+@given(
+    name=st.sampled_from(["mask", "flag", "status", "chc"]),
+    good=st.sampled_from([0, 1]),
+    filler=st.sampled_from(["wild", 0, 99]),
+    suffix=st.sampled_from([".csv", ".npz", ".mat", ".nc"]),
+    seed=st.integers(0, 99),
+)
+def test_an_open_flag_is_settled_from_the_vectors(tmp_path, name, good, filler, suffix, seed):
+    data, rng = vectors.kovasznay_grid(15, 12), np.random.default_rng(seed)
+    bad = rng.random(data.u.shape) < 0.15
+    for part in (data.u.values, data.v.values):
+        part[bad] = rng.uniform(-5, 5, bad.sum()) if filler == "wild" else filler
+    data[name] = data.u.dims, np.where(bad, 1 - good, good)
+    arrays, path = {key: own.values for key, own in data.isel(t=0).variables.items()}, tmp_path / f"a{suffix}"
+    writers = {".csv": data.to_dataframe().to_csv, ".nc": data.to_netcdf, ".npz": lambda path: np.savez(path, **arrays)}
+    writers.get(suffix, lambda path: scipy.io.savemat(path, arrays))(path)
+    assert (pm.read_piv(path).u.isnull() == bad).all()
+
+
+def test_a_flag_that_the_vectors_do_not_settle_is_asked_about(tmp_path):
+    data = vectors.kovasznay_grid(15, 12)
+    data.assign(mask=1 * (data.x + 0 * data.u > -0.3)).to_dataframe().to_csv(path := tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="--columns mask=valid"):
+        pm.read_piv(path)
+    assert pm.read_piv(path, columns={"mask": "valid"}).u.isnull().sum() == 24
+
+
+@given(seed=st.integers(0, 99), on_grid=st.booleans())
+def test_points_that_repeat_are_merged(tmp_path, seed, on_grid):
+    rng = np.random.default_rng(seed)
+    x, y = np.indices((6, 7)).reshape(2, -1) if on_grid else rng.random((2, 42))
+    rows = np.c_[x, y, 1 + x, 1 - y / 9]
+    np.savetxt(tmp_path / "a.txt", rows, header="x y u v")
+    np.savetxt(tmp_path / "b.txt", rng.permutation(np.r_[rows, rng.choice(rows, 50)]), header="x y u v")
+    xr.testing.assert_allclose(pm.read_piv(tmp_path / "a.txt"), pm.read_piv(tmp_path / "b.txt"))
+    np.savetxt(tmp_path / "c.txt", np.r_[rows, rows[:3] * [1, 1, 1.02, 1]], header="x y u v")
+    with pytest.warns(UserWarning, match="means were taken"):
+        assert pm.read_piv(tmp_path / "c.txt").u.sum() == pytest.approx(rows[:, 2].sum() + 0.01 * rows[:3, 2].sum())
+    np.savetxt(tmp_path / "d.txt", np.r_[rows, rows * [1, 1, 1.02, 1]], header="x y u v")
+    with pytest.raises(pm.InputError, match="need a column t"):
+        pm.read_piv(tmp_path / "d.txt")

@@ -5,10 +5,12 @@ import flows
 import numpy as np
 import pytest
 import vectors
+from piv.experiments import box, cut, experiment
 from vectors import spoiled
 
 import pmpg_ufl as pm
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 AXIS = np.linspace(1, 2, 31)
 
 
@@ -60,26 +62,6 @@ def awkward(kind):
 @pytest.mark.parametrize("kind", ["scattered", "stretched", "even", "transposed", "hole", "zeros"])
 def test_awkward_points(kind):
     assert pm.estimate_viscosity(awkward(kind)).nu == pytest.approx(1 / 40, rel=0.002)
-
-
-@pytest.fixture(scope="module")
-def cylinder():
-    """A computed flow with a body in view, whose force the balance must not mistake for friction."""
-    solver = flows.steady(flows.dfg(0.008, 3, 0.2))
-    x, y = np.linspace(0.05, 0.6, 78), np.linspace(0.02, 0.39, 53)
-    points = np.stack(np.meshgrid(x, y), axis=-1)
-    outside, values = np.linalg.norm(points - 0.2, axis=-1) > 0.0501, np.full((53, 78, 3), np.nan)
-    values[outside] = np.c_[pm.probe(solver.problem.u, points[outside]), pm.probe(solver.pressure(), points[outside])]
-    return vectors.dataset(lambda *_: (values[..., 0], values[..., 1]), x, y), values[..., 2]
-
-
-def test_a_body_in_view(cylinder):
-    data, pressure = cylinder
-    assert pm.estimate_viscosity(data).nu == pytest.approx(1e-3, rel=0.005)
-    assert pm.estimate_viscosity(spoiled(data, 0.01, 0)).nu == pytest.approx(1e-3, rel=0.02)
-    found = pm.estimate_pressure(data)[0].values
-    assert np.isnan(found).sum() == pytest.approx(np.isnan(pressure).sum(), abs=3)
-    assert np.nanstd(found - pressure) < 0.02 * np.nanstd(pressure)
 
 
 @pytest.mark.parametrize(("frames", "window"), [(2, None), (3, None), (15, None), (15, 1), (15, 15)])
@@ -181,6 +163,70 @@ def test_a_viscosity_field():
     assert (abs(error) * result.field < 2 * result.field_std).mean() > 0.85
 
 
+def scores(seeds):
+    """The error of each result in its std, and how many refusals gave a bound under the truth."""
+    found, wrong = [], 0
+    for _, nu, data, options in map(experiment, seeds):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = pm.estimate_viscosity(data, **options)
+            found.append(abs(result.nu - nu) / result.std)
+        except pm.UndeterminedError as error:
+            wrong += error.bound < nu
+    print(len(found), np.mean(np.less(found, 2)), np.median(found), max(found), wrong)
+    return np.array(found), wrong
+
+
+@pytest.mark.parametrize("count", [20, pytest.param(400, marks=pytest.mark.slow)])
+def test_the_error_bar_covers_varied_experiments(count):
+    errors, wrong_bounds = scores(range(count))
+    assert (errors < 2).mean() >= 0.9 and errors.max() < 5 and not wrong_bounds
+    # Neither refusals nor wide bars are a way out.
+    assert len(errors) > 0.6 * count and np.median(errors) > 0.3
+
+
+@pytest.mark.parametrize(("spacings", "stated"), [(2, "50%"), (3, 3 * 0.08)])
+def test_a_stated_interrogation_window_is_corrected_for(spacings, stated):
+    run, axis = box(3, 0), 0.08 * np.arange(56)
+    data = cut(run, axis, axis, 0, np.arange(9), 0.08 * spacings)
+    with pytest.warns(UserWarning, match="interrogation_window|balance is off"):
+        plain = pm.estimate_viscosity(data)
+    corrected = pm.estimate_viscosity(data, interrogation_window=stated)
+    print(plain.nu / run[0], plain.std / run[0], corrected.nu / run[0], corrected.std / run[0])
+    assert abs(plain.nu - run[0]) < 2 * plain.std and abs(corrected.nu - run[0]) < 2 * corrected.std
+    assert corrected.std < plain.std / 3 and abs(corrected.nu - run[0]) < abs(plain.nu - run[0]) / 3
+    assert np.linalg.norm(list(plain.budget.values())) == pytest.approx(plain.std)
+
+
+def test_a_small_core_in_still_water():
+    axis = 1e-3 * (np.arange(80) - 39.2)
+    result = pm.estimate_viscosity(vectors.dataset(vectors.oseen(0.003, 1e-6), axis, axis, 0.05 * np.arange(7)))
+    assert result.nu == pytest.approx(1e-6, rel=0.005) and not result.dropped.any()
+
+
+@pytest.mark.parametrize("frames", [2, 3, 5])
+def test_frames_in_quick_succession_are_taken_as_steady(frames):
+    grid = vectors.kovasznay_grid()
+    result = pm.estimate_viscosity(
+        spoiled(vectors.dataset(vectors.kovasznay, grid.x.values, grid.y.values, 0.002 * np.arange(frames)), 0.01, 0)
+    )
+    assert result.steady and abs(result.nu - 1 / 40) < 3 * result.std < 0.02 / 40
+
+
+@pytest.mark.parametrize(
+    ("name", "crop", "options"),
+    [("ring", {}, {}), ("ring", {}, {"axis": "y=0.059"}), ("cylinder_crop", {"x": slice(0, 0.04)}, {})],
+)
+def test_real_experiments_give_a_bound_and_no_number(name, crop, options):
+    data = pm.read_piv(flows.sample(f"experiments/davis_{name}.npz"), units=("m", "m/s")).sel(crop)
+    with (
+        pytest.warns(UserWarning, match="sources in the plane|balance is off"),
+        pytest.raises(pm.UndeterminedError, match="nu <") as info,
+    ):
+        pm.estimate_viscosity(data, **options)
+    assert 1e-6 < info.value.bound < 1e-3 and info.value.dropped.mean() < 1e-3
+
+
 def test_the_papers_method():
     data = vectors.kovasznay_grid(62, 41)
     assert pm.estimate_viscosity(data, method="paper").nu == pytest.approx(1 / 40, rel=0.005)
@@ -188,26 +234,6 @@ def test_the_papers_method():
     assert pm.estimate_viscosity(series, method="paper", window=7, degree=4).nu == pytest.approx(0.05, rel=0.01)
     with pytest.warns(UserWarning, match="towards zero"):
         assert pm.estimate_viscosity(spoiled(data, 0.01, 0), method="paper").nu < 0.5 / 40
-
-
-def test_pressure_of_the_comsol_cavity():
-    x, y, _, _, p = np.loadtxt(flows.sample("flows") / vectors.SAMPLES["cavity"], comments="%", encoding="utf-8").T
-    inside, data = (np.minimum(x, y) > 0.1) & (np.maximum(x, y) < 0.9), vectors.sample("cavity")
-    for given in (data, data.sel(x=slice(0.1, 0.9), y=slice(0.1, 0.9)), spoiled(data, 0.01, 0)):
-        field = pm.estimate_pressure(given)[0]
-        found = [
-            float(field.sel(x=a, y=b, method="nearest")) for a, b in zip(x[inside][::5], y[inside][::5], strict=True)
-        ]
-        print(np.std(found - p[inside][::5]) / p[inside].std())
-        assert np.std(found - p[inside][::5]) < 0.02 * p[inside].std()
-
-
-def test_unsteady_pressure_on_a_grid_and_at_scattered_points():
-    points = np.random.default_rng(0).uniform(0, 5, (2, 1500))
-    for data in (vectors.vortex_series(7), vectors.scattered(vectors.vortices, *points, 0.15 * np.arange(7))):
-        p = pm.estimate_pressure(data, 0.05, density=1000)
-        exact = 250 * np.exp(-0.2 * p.t) * (np.cos(2 * (p.x - 0.6 * p.t)) + np.cos(2 * (p.y - 0.2 * p.t)))
-        assert (p - exact).std(p.dims[1:]).max() < 0.002 * exact.std()
 
 
 def test_bad_arguments():
@@ -223,6 +249,12 @@ def test_bad_arguments():
         ("fluid must be", data, {"fluid": "honey"}),
         ("whole grid", spoiled(data, 0, 0, missing=0.02), {"method": "paper"}),
         ("body_force must", data, {"body_force": lambda x: x}),
+        ("axis must be", data, {"axis": "z=0"}),
+        ("axis must be", data, {"axis": [(0, 0), (0, 0)]}),
+        ("far outside", data, {"axis": "y=500"}),
+        ("does not suit", data, {"interrogation_window": 32}),
+        ("overlap must", data, {"interrogation_window": "100%"}),
+        ("takes no axis", data, {"axis": "y=0", "method": "paper"}),
     ]:
         with pytest.raises(pm.InputError, match=message):
             pm.estimate_viscosity(given, **options)

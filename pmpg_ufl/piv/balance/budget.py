@@ -38,6 +38,9 @@ def model_error(regression: Regression, squares: tuple[float, float] | None = No
     unknown = np.einsum("wpm,wqm->pq", slopes, slopes, optimize=True) / (9 * np.sqrt(slopes.shape[1]))
     drag, width = squares or omitted(regression)
     through = along(windows.dilating[0]) + drag * along(windows.drag[0])
+    # What w carries across the plane is as large as what the sources add, and in turbulence it acts as a viscosity.
+    real = min(fit.planarity.share**2 / (fit.curl_free + 1e-300), 1)
+    through += real * (windows.dilating[0, :, :count] ** 2).sum() * unknown / 2
     # A flow that varies across the plane has friction across it too.
     through += (fit.planarity.share**2 + fit.planarity.across**4) * along(viscous)
     return {

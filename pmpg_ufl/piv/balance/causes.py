@@ -17,19 +17,19 @@ def faults(fit: Fit, planarity: Planarity) -> list[str]:
         return [planarity.mistake]
     if planarity.share > 0.01:
         sources = f"sources in the plane drive {min(planarity.share, 1):.1%} of it"
-        if data.axis is None:
-            found.append(f"The flow is not planar: {sources}. If it is axisymmetric, give its axis (--axis).")
-        else:
-            found.append(f"The flow is not symmetric about this axis: {sources}. The data span {data.extent}.")
+        text = f"The flow is not {'planar' if data.axis is None else 'symmetric about this axis'}: {sources}."
+        if axis := planarity.better_axis():
+            text += f" It looks symmetric about {axis}: give axis='{axis}' (--axis {axis})."
+        found.append(text)
     if planarity.across > 0.1:
         found.append(f"The flow is not planar: w is {planarity.across:.0%} of the speed in the plane.")
     if fit.unresolved > 0.01:
         found.append(f"The flow is not resolved: the finest smooth field misses {fit.unresolved:.0%} of it.")
-    elif not found and fit.rest > 0.15 * fit.variance:
+    elif not (found or fit.planarity.share > 0.1) and fit.rest > 0.15 * fit.variance:
         missed = min(np.sqrt(fit.rest / (fit.variance + 1e-300)), 1)
         found.append(f"The flow is not resolved, or is very noisy: a smooth field misses {missed:.0%} of it.")
-    if data.velocity_unit == "m/s" and (speed := np.nanmedian(np.hypot(*data[0]))) > 700:
-        found.append(f"A typical speed of {speed:.3g} m/s is no incompressible flow. Check the velocity's unit.")
+    if data.velocity_unit == "m/s" and fit.speed > 700:
+        found.append(f"A typical speed of {fit.speed:.3g} m/s is no incompressible flow. Check the velocity's unit.")
     return found
 
 

@@ -3,7 +3,7 @@
 The pressure does no work on such a field, so what is left holds the velocity and the viscosity alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import scipy.sparse
 
 from ...stepping.weights import lagrange_weights
 from ...support.errors import InputError
+from ...support.io.printing import progress_bar
 from ..fitting.factor import Factor
 from ..fitting.fit import Fit
 from ..fitting.measurement import spread_out
@@ -62,12 +63,14 @@ class Equations:
         self.momentum, self.viscous = (fit.psi @ row + SIGNS[:, None, None] * (fit.twin @ row) for row in rows)
         #: Besides N: what N lacks if the interrogation window is one spacing wide, and what sources add to it.
         self.convective, self.filtered, self.dilating = np.zeros((3, *self.momentum.shape))
-        for frames in fit.batches(3 * basis.areas.size, "balancing", progress):
-            self._convect(frames, body_force)
+        for frames in fit.batches("balancing", progress):
+            moments = np.stack([self._inertia(frame, body_force) for frame in frames], axis=2)
+            self.convective[:, frames], self.filtered[:, frames], self.dilating[:, frames] = _times(moments, self.modes)
         self.derivative = time_derivative(fit.t)
 
         # How white noise in the vectors reaches the equations through each term; the rest is in `Noise`.
-        self.mass_noise, self.viscous_noise = (basis.factor.half_solve(row.T).T for row in rows)
+        self.mass_noise, self.viscous_noise = [basis.factor.half_solve(row.T).T for row in rows]
+        del rows
         self.viscous_covariance = self.viscous_noise.T @ self.viscous_noise
         root = np.linalg.cholesky(self.mass_noise.T @ self.mass_noise)
         #: The momentum, with independent noise of the vectors' own size in each test field.
@@ -75,23 +78,25 @@ class Equations:
         #: For each test field, the variance of the white noise that would give as much divergence.
         self.divergence = (twin_part(self.amplitudes) ** 2).mean(axis=0)
         self.samples = [self._streams.state(fit.psi[index]) for index in spread_out(len(fit), 5)]
-        parts = [self.noise_through(terms.tangent(terms.convection)(state)) for state in self.samples]
-        self.convective_noise = np.mean(parts, axis=0)
-        self.fluctuation = np.mean(
-            [(part - self.convective_noise).T @ (part - self.convective_noise) for part in parts], axis=0
-        )
+        mean, squares = np.zeros_like(self.modes), np.zeros_like(root)
+        for state in self.samples:
+            part = self.noise_through(terms.tangent(terms.convection)(state))
+            mean += part / len(self.samples)
+            squares += part.T @ part / len(self.samples)
+        self.convective_noise, self.fluctuation = mean, squares - mean.T @ mean
 
-    def _convect(self, frames: np.ndarray, body_force: Any) -> None:
-        fit = self.fit
-        states = self.states(fit.psi[frames], fit.twin[frames])
-        parts = terms.value(terms.inertia)(states)
-        self.convective[:, frames] = self.tested(parts[:2])
-        self.filtered[:, frames] = np.prod(fit.data.spacing) * self.tested(parts[2:], 2)
+    def _inertia(self, frame: int, body_force: Any) -> np.ndarray:
+        """The moments of `convective`, `filtered` and `dilating` in one frame."""
+        fit, frames = self.fit, np.array([frame])
+        states, result = self.states(fit.psi[frames], fit.twin[frames]), np.zeros((3, 3, fit.basis.size))
+        for sign in range(3):
+            parts = terms.value(terms.inertia)(states[sign])
+            result[:2, sign] = self._moments(parts[:2])[0], np.prod(fit.data.spacing) * self._moments(parts[2:], 2)[0]
         if fit.sources is not None:
-            whole = fit.whole(states[:, 0], frames)
-            self.dilating[:, frames] = self.tested(terms.value(terms.convection)(whole) - parts[:2, 0])
+            result[2] = self._moments(terms.value(terms.convection)(fit.whole(states[0], frames))) - result[0, 0]
         if (force := forcing(fit, body_force, frames)) is not None:
-            self.convective[:, frames] -= self.tested(force)
+            result[0] -= self._moments(force)
+        return result
 
     def noise_through(self, tangent: np.ndarray) -> np.ndarray:
         basis = self.fit.basis
@@ -123,22 +128,24 @@ class Equations:
         ).T
         return modes
 
-    def tested(self, factors: np.ndarray, first: int = 0) -> np.ndarray:
-        """The integral against each test field. `factors` multiply its state, from the component `first` on."""
-        return self._streams.moments(factors * self.fit.basis.weights, first) @ self.modes
+    def _moments(self, factors: np.ndarray, first: int = 0) -> np.ndarray:
+        return self._streams.moments(factors * self.fit.basis.weights, first)
 
-    def states(self, psi: np.ndarray, twin: np.ndarray) -> np.ndarray:
-        """As (component, sign, ...)."""
-        return self._streams.state(np.array([psi, psi + twin, psi - twin]))
+    def states(self, psi: np.ndarray, twin: np.ndarray) -> list[np.ndarray]:
+        """One for each sign."""
+        state, noise = self._streams.state(psi), self._streams.state(twin)
+        return [state, state + noise, state - noise]
 
-    def stresses(self, term: Callable[[np.ndarray], np.ndarray], title: str) -> np.ndarray:
+    def tested(self, stresses: Iterable[np.ndarray]) -> np.ndarray:
+        """The integral of each stress against each test field. Its first axis multiplies the field's state."""
+        return _times(np.array([self._moments(stress[2:], 2) for stress in stresses]), self.modes)
+
+    def over_frames(self, term: Callable[[np.ndarray], np.ndarray], title: str) -> np.ndarray:
         """The equations of the stresses that `term` gives as (stress, component), as (sign, frame, stress, field)."""
         fit = self.fit
-        parts = [
-            self.tested(term(self.states(fit.psi[frames], fit.twin[frames])).swapaxes(0, 1)[2:], 2)
-            for frames in fit.batches(12 * fit.basis.areas.size, title, self._progress)
-        ]
-        return np.moveaxis(np.concatenate(parts, axis=2), 0, 2)
+        frames = progress_bar(range(len(fit)), title, self._progress and len(fit) > 1, leave=False)
+        states = (self.states(fit.psi[frame], fit.twin[frame]) for frame in frames)
+        return np.stack([self.tested(term(state).swapaxes(0, 1) for state in own) for own in states], axis=1)
 
     @cached_property
     def changes(self) -> bool:
@@ -153,6 +160,11 @@ class Equations:
                 if (seen**2).sum() > np.exp(7 / np.sqrt(freedom) + 0.1) * freedom * level:
                     return True
         return False
+
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """In one pass over the matrix."""
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], -1)
 
 
 def twin_part(values: np.ndarray) -> np.ndarray:

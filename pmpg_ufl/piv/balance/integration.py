@@ -1,5 +1,6 @@
 """From the forces in a fitted flow to the pressure that balances them, and what no pressure can."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import firedrake as fd
@@ -11,8 +12,8 @@ from ...forms.fluids import Fluid
 from ..fitting.factor import Factor
 from ..fitting.fit import Fit
 from ..fitting.measurement import spread_out
-from ..fitting.rates import rates
-from ..fitting.streams import X, Y, turned
+from ..fitting.rates import derivative
+from ..fitting.streams import X, Y
 from . import terms
 from .equations import forcing
 
@@ -64,7 +65,7 @@ class Push:
             return state[:2] * divergence
         radial, curvature = np.tensordot(axis.normal, state[:2], 1), fit.basis.curvature
         result = state[:2] * (divergence + radial * curvature)
-        if len(fit.data.velocity) == 2 and fit.planarity.share > 0.1:
+        if fit.data.w is None and fit.planarity.share > 0.1:
             # Turbulence is taken to be as strong around the axis as away from it.
             mean = np.tensordot(axis.normal, self._streams.velocity(fit.psi.mean(axis=0)), 1)
             result -= np.multiply.outer(axis.normal, (radial - mean) ** 2 * curvature)
@@ -78,7 +79,7 @@ class Integrator:
     """
 
     def __init__(self, fit: Fit) -> None:
-        basis = fit.basis
+        self._fit, basis = fit, fit.basis
         self._basis, self._points, size = basis, basis.at_quadrature.points, basis.areas.mean()
         # The weights fall to zero at edges and holes, where the noise in the viscous force would act as a source.
         down, across = (np.sin(np.pi * (a.points - a.breaks[0]) / np.ptp(a.breaks)) ** 2 for a in basis.axes)
@@ -91,6 +92,7 @@ class Integrator:
             # So do they on the axis, where noise is divided by r.
             weights *= 1e-9 + 1 / (1 + (min(basis.data.spacing) / (abs(basis.at_quadrature.radius) + 1e-100)) ** 2)
         self._weights = weights * ~basis.void
+        self._turning = self._points.matrix([(Y, X, self._weights), (X, Y, -self._weights)]).tocsr()
         self._factor = Factor(
             self._points.matrix((order, order, weights) for order in (X, Y)),
             # The tiny mass term fixes the free constant.
@@ -98,13 +100,22 @@ class Integrator:
             basis.roughness(3, stiffness * size),
         )
 
-    def _potential(self, force: np.ndarray) -> np.ndarray:
-        weighted = force * self._weights
-        return self._factor.solve(self._points.moments(weighted[0], X) + self._points.moments(weighted[1], Y))
+    def _moments(self, force: np.ndarray) -> list[np.ndarray]:
+        """Of the force, and of the force turned by a right angle."""
+        (fx, fy), moments = force * self._weights, self._points.moments
+        return [moments(fx, X) + moments(fy, Y), moments(fx, Y) - moments(fy, X)]
 
-    def __call__(self, force: np.ndarray) -> np.ndarray:
-        p = self._potential(force)
-        return np.array([p, self._potential(turned(force - [self._points.values(p, order) for order in (X, Y)]))])
+    def __call__(self, forces: Iterable[np.ndarray]) -> np.ndarray:
+        """From forces as (component, 1, y, x), to coefficients as (2, force, spline)."""
+        moments = np.concatenate([self._moments(force) for force in forces], axis=1)
+        p = self._factor.solve(moments[0])
+        return np.array([p, self._factor.solve(moments[1] - (self._turning @ p.T).T)])
+
+    def over_frames(self, force: Callable[[np.ndarray], np.ndarray], title: str, progress: bool) -> np.ndarray:
+        result = np.empty((2, *self._fit.psi.shape))
+        for frames in self._fit.batches(title, progress):
+            result[:, frames] = self(map(force, frames[:, None]))
+        return result
 
     def controls(self, rests: np.ndarray) -> np.ndarray:
         """The strongest patterns in these rests, as (frame, pattern). In the long run, their mean is zero."""
@@ -112,12 +123,6 @@ class Integrator:
         sample = rests[spread_out(len(rests), 300)]
         patterns = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2]
         return rests @ patterns[: min(len(rests) // 6, 40)].T
-
-    def values(self, coefficients: np.ndarray) -> np.ndarray:
-        """At the measured points, about their mean, and 0 in holes."""
-        covered, values = self._basis.data.covered, self._basis.at_data.points.values(coefficients)
-        mean = values[..., covered].mean(axis=-1)
-        return (values - mean.reshape(*mean.shape, *[1] * covered.ndim)) * covered
 
     def rates(self, t: np.ndarray, series: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Replace a `series` of coefficients by its time derivative. Long and short waves are smoothed apart.
@@ -128,9 +133,11 @@ class Integrator:
         shape = tuple(axis.size for axis in self._basis.axes)
 
         def transformed(rows: np.ndarray, transform: Any) -> np.ndarray:
-            return transform(rows.reshape(-1, *shape), axes=(1, 2), norm="ortho", overwrite_x=True).reshape(rows.shape)
+            for row in rows:
+                row[:] = transform(row.reshape(shape), norm="ortho").ravel()
+            return rows
 
-        series[:], draws = transformed(series, scipy.fft.dctn), transformed(draws.copy(), scipy.fft.dctn)
+        series, draws = transformed(series, scipy.fft.dctn), transformed(draws, scipy.fft.dctn)
         waves = np.hypot(
             *np.meshgrid(*(np.arange(n) * np.sqrt(len(draws.T)) / n for n in shape), indexing="ij")
         ).ravel()
@@ -138,8 +145,13 @@ class Integrator:
         variances, shapes, series[:, 0] = [], [], 0
         for band in np.unique(bands)[1:]:
             noise = np.mean(draws[:, own := bands == band] ** 2)
-            series[:, own], variance = rates(t, series[:, own], noise)
+            columns = np.flatnonzero(own)
+            matrix, variance = derivative(t, series[:, columns[spread_out(len(columns), 500)]], noise)
+            for some in np.array_split(columns, 1 + len(columns) // 500):
+                series[:, some] = matrix @ series[:, some]
             variances.append(variance)
-            shapes.append(np.mean(self.values(transformed(draws * own, scipy.fft.idctn)) ** 2, axis=0) / (noise or 1))
-        series[:] = transformed(series, scipy.fft.idctn)
+            shapes.append(
+                np.mean(self._basis.about_mean(transformed(draws * own, scipy.fft.idctn)) ** 2, axis=0) / (noise or 1)
+            )
+        transformed(series, scipy.fft.idctn)
         return np.transpose(variances), np.array(shapes)

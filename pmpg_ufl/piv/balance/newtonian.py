@@ -69,7 +69,7 @@ def estimate(equations: Equations, window: int | None) -> Newtonian:
         raise UndeterminedError(
             f"{UNDETERMINED}: the viscous force is zero, or a pressure gradient can balance all of it, as in uniform "
             "flow, solid rotation, Poiseuille, creeping and potential flow. They set no bound on it. "
-            "Measure in a wake or a vortex."
+            "Measure in a wake or a vortex, and crop the data if its eddies are under a tenth of the window."
         )
     # The weights depend on ν, but only the uncertainty depends on them; the first guess is a Reynolds number of 300.
     nu, widths = speed * np.sqrt(basis.areas.sum()) / 300, [window] if window else _widths(frames)

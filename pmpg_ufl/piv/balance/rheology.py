@@ -58,7 +58,7 @@ def fit_fluid(
 
     def evaluate(logarithms: np.ndarray) -> np.ndarray:
         assign(logarithms)
-        return equations.stresses(stresses, "fitting the fluid")
+        return equations.over_frames(stresses, "fitting the fluid")
 
     def regress(viscous: np.ndarray) -> Regression:
         averaged = windows.of(viscous)
@@ -140,8 +140,8 @@ def fit_field(equations: Equations, start: Newtonian) -> tuple[np.ndarray, np.nd
         windows = Windows(equations, width, noise, start.regression.windows.steady)
         if slopes is None:
             averaged = zip(*over_time(windows.average, np.array([fit.psi, fit.twin])), strict=True)
-            stresses = (friction(equations.states(*pair))[2:] for pair in averaged)
-            slopes = np.array([[equations.tested(own * shapes.values(unit), 2) for unit in units] for own in stresses])
+            stresses = (np.stack(list(map(friction, equations.states(*pair))), axis=1) for pair in averaged)
+            slopes = np.array([equations.tested(own * shapes.values(unit) for unit in units) for own in stresses])
             slopes = np.moveaxis(slopes, 2, 0)
         whitened = windows.whitened(slopes)
         whole = Regression(windows, windows.inertia + nu @ whitened, whitened)

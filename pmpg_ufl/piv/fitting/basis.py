@@ -94,7 +94,8 @@ class Basis:
         for _ in range(60):
             step = self.factor.solve(residual)
             size = np.vecdot(step, residual)
-            left = size > 0.05 * noise[active]
+            # What is left is a hundredth of the noise in the coefficients.
+            left = size > 1e-4 * self.size * noise[active]
             if not len(active := active[left]):
                 return psi
             ratio, before, residual = (size / before)[left, None], size[left], residual[left]
@@ -116,6 +117,12 @@ class Basis:
     def scalar(self, values: np.ndarray) -> np.ndarray:
         """The spline that is nearest to these values at the measured points."""
         return self._scalars.solve(self.at_data.points.moments(np.where(self.data.covered, values, 0)))
+
+    def about_mean(self, coefficients: np.ndarray) -> np.ndarray:
+        """A scalar spline at the measured points, about their mean, and 0 in holes."""
+        covered, values = self.data.covered, self.at_data.points.values(coefficients)
+        mean = values[..., covered].mean(axis=-1)
+        return (values - mean.reshape(*mean.shape, *[1] * covered.ndim)) * covered
 
     def deconvolved(self, psi: np.ndarray) -> np.ndarray:
         """Without the smoothing of the interrogation window, by two of van Cittert's iterations."""

@@ -24,9 +24,8 @@ class _Frames:
     psi: np.ndarray
     twin: np.ndarray
     valid: np.ndarray
-    #: The measured vectors where they are valid, and the fit's elsewhere.
-    filled: np.ndarray
     fitted: np.ndarray
+    misses: np.ndarray
 
 
 class Fit:
@@ -35,40 +34,44 @@ class Fit:
     The fit leaves the noise's curl-free half behind. Turned by a right angle, that half is like the other one, with
     the same size and correlation at every place. Where the flow has a curl-free part too, `sources` holds that.
 
-    The gaps and outliers of `data` are overwritten with the fit.
+    `data` lets go of its vectors once they are fitted.
     """
 
     def __init__(self, data: Measurement, progress: bool) -> None:
         self.data, self.t, self._neighbours = data, data.t, Neighbours(data)
         self.basis, self._unsettled = self._resolution()
-        self.psi, self.twin = np.empty((2, len(data), self.basis.size))
+        self.psi, self.twin = (np.empty((len(data), self.basis.size), kind) for kind in (float, np.float32))
         #: For each frame and point, whether its vector was dropped as an outlier, or was missing.
         self.dropped, self.missing = np.empty((2, len(data), *data.covered.shape), bool)
         count, squares = 0, np.zeros(3)
-        for frames in self.batches(data.covered.size, "fitting", progress):
+        for frames in self.batches("fitting", progress):
             found, self.missing[frames] = self._fitted(self.basis, frames), np.isnan(data[frames][0])
             self.psi[frames], self.twin[frames] = found.psi, found.twin
             self.dropped[frames] = ~found.valid & ~self.missing[frames] & data.covered
-            data.velocity[:2, data.frames[frames]] = found.filled
             mean = found.fitted[..., data.covered].mean(axis=-1).reshape(2, -1, *[1] * data.covered.ndim)
-            parts = found.filled - found.fitted, self.basis.at_data.velocity(found.twin), found.fitted - mean
+            parts = found.misses, self.basis.at_data.velocity(found.twin), found.fitted - mean
             count, squares = (
                 count + 2 * found.valid.sum(),
                 squares + [np.sum((part * found.valid) ** 2) for part in parts],
             )
+        data.release()
         unknowns = min(self.basis.size * data.covered.mean() * len(data), 0.7 * count)
         #: For one component: the variance that the fit leaves, that of white noise with as strong a twin, and that of
         #: the flow about its mean.
         self.rest, self.twin_variance, self.variance = squares / [count - unknowns, unknowns, count]
 
-        self._curl_free = squares[1] / (squares[2] + 1e-300)
+        #: The energy of the twins, over that of the flow.
+        self.curl_free = squares[1] / (squares[2] + 1e-300)
+        self.speed = float(np.sqrt(2 * np.mean(found.fitted[..., data.covered] ** 2)))
+        # In a uniform stream all of these are round-off.
+        self.variance += 1e-8 * self.speed**2
         self.planarity = Planarity(self.basis, self.psi, self.twin)
         self.sources = None
         if self.planarity.share:
             self.sources, self.twin = self.twin, _incoherent(self.twin)
-        self._swirl = self._fitted_swirl() if data.axis is not None and len(data.velocity) > 2 else None
+        self._swirl = self._fitted_swirl(data.w) if data.axis is not None and data.w is not None else None
         if data.window:
-            for frames in self.batches(data.covered.size):
+            for frames in self.batches():
                 for part in (self.psi, self.twin):
                     part[frames] = self.basis.deconvolved(part[frames])
 
@@ -83,9 +86,11 @@ class Fit:
                 setattr(part, name, values[start : start + count])
         return part
 
-    def batches(self, points: int, title: str = "", progress: bool = False) -> Iterator[np.ndarray]:
-        """The frames, in groups that are large enough for BLAS and small enough for the cache."""
-        groups = np.array_split(np.arange(len(self.t)), -(-len(self.t) // max(250_000 // points, 1)))
+    def batches(self, title: str = "", progress: bool = False) -> Iterator[np.ndarray]:
+        """The frames, in groups that share each pass over a large matrix."""
+        groups = np.array_split(
+            np.arange(len(self.t)), -(-len(self.t) // np.clip(6e5 // self.data.covered.size, 1, 40))
+        )
         return iter(progress_bar(groups, title, progress and len(groups) > 1, leave=False))
 
     @property
@@ -101,14 +106,17 @@ class Fit:
         frames, covered = spread_out(len(self) - 1, 20), self.data.covered
         now, later = (self.basis.at_data.velocity(self.psi[frames + step])[..., covered] for step in (0, 1))
         mean = (now + later).mean(axis=1, keepdims=True) / 2 if len(self) > 4 else now.mean(axis=2, keepdims=True)
-        return float(1 - np.sum((later - now) ** 2) / (np.sum((now - mean) ** 2 + (later - mean) ** 2) + 1e-300))
+        noise = 2 * np.sum(self.basis.at_data.velocity(self.twin[frames])[..., covered] ** 2)
+        change, whole = np.sum((later - now) ** 2), np.sum((now - mean) ** 2 + (later - mean) ** 2)
+        # Frames that differ by noise alone are alike.
+        return float(1 - max(change - 1.5 * noise, 0) / (whole + 1e-10 * np.sum(now**2) + 1e-300))
 
     def whole(self, state: np.ndarray, frames: np.ndarray, mean: bool = False) -> np.ndarray:
         """A velocity or a state at the quadrature points, with the data's curl-free part if that is more than noise.
 
         Turbulence in frames that are far apart can look like noise, so for a `mean` it counts if it is strong.
         """
-        if self.sources is None and not (mean and self._curl_free > 0.005):
+        if self.sources is None and not (mean and self.curl_free > 0.005):
             return state
         streams, sources = self.basis.at_quadrature, (self.twin if self.sources is None else self.sources)[frames]
         return state - turned(streams.state(sources) if len(state) > 2 else streams.velocity(sources))
@@ -117,8 +125,9 @@ class Fit:
         """That of the mean flow. Turbulence leaves sources in a mean of N frames that fall as 1/√N."""
         sources = self.twin if self.sources is None else self.sources
         planarity = Planarity(self.basis, self.psi.mean(axis=0)[None], sources.mean(axis=0)[None])
-        if len(self) > 16 and planarity.share < 3 * self.planarity.share / np.sqrt(len(self)):
-            planarity.share = 0.0
+        planarity.share *= np.sqrt(min(planarity.flow / self.planarity.flow, 1))
+        if len(self) > 16 and planarity.share < 3 * np.sqrt(self.curl_free / len(self)):
+            planarity.share, planarity.mistake = 0.0, ""
         return planarity
 
     def _fitted(self, basis: Basis, frames: np.ndarray) -> _Frames:
@@ -147,8 +156,8 @@ class Fit:
             if not pending:
                 break
         valid = valid.reshape(weights.shape)
-        twin = basis.refit(turned(rough - fitted) * valid, weights)
-        return _Frames(psi, twin, valid, np.where(valid, measured, fitted), fitted)
+        misses = (rough - fitted) * valid
+        return _Frames(psi, basis.refit(turned(misses), weights), valid, fitted, misses)
 
     def _resolution(self) -> tuple[Basis, float]:
         """The coarsest splines that differ from the finest by noise alone, and what the last refinement still changed.
@@ -190,11 +199,11 @@ class Fit:
         peaks = flow[inner & (flow > 30 * typical(flow[inner]))]
         return max(excess, peaks.sum() / valid.sum() if len(peaks) > 2 * len(valid) else 0.0) / 2
 
-    def _fitted_swirl(self) -> np.ndarray:
+    def _fitted_swirl(self, swirl: np.ndarray) -> np.ndarray:
         """The coefficients of the third component in each frame."""
         data, result = self.data, np.empty_like(self.psi)
-        for index, frame in enumerate(data.frames):
-            w = np.where(self.dropped[index], np.nan, data.velocity[2, frame]).reshape(1, -1)
+        for index, frame in enumerate(swirl):
+            w = np.where(self.dropped[index], np.nan, frame).reshape(1, -1)
             result[index] = self.basis.scalar(
                 self._neighbours.filled(w, data.covered.ravel() & np.isnan(w[0]))[0].reshape(data.covered.shape)
             )

@@ -85,6 +85,8 @@ class Measurement:
         if len(self.frames) < count:
             warn(f"{count - len(self.frames)} of the {count} frames are almost empty, and were left out.")
         self.t = record.t[self.frames]
+        #: The third component in those frames, if there is one.
+        self.w = self.velocity[2, self.frames] if len(self.velocity) > 2 else None
         #: Along y and x, on average.
         self.spacing = tuple(np.ptp(at) / (n - 1) for at, n in zip((self.y, self.x), self.counts(), strict=True))
         #: From the lengths in the user's dataset to those here.
@@ -126,6 +128,10 @@ class Measurement:
     def __getitem__(self, index: Any) -> np.ndarray:
         """The two components in the plane."""
         return self.velocity[:2, self.frames[index]]
+
+    def release(self) -> None:
+        """Free this copy of the vectors."""
+        del self.velocity
 
     @property
     def times(self) -> xr.Variable:

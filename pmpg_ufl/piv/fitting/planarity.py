@@ -25,14 +25,19 @@ class Planarity:
     def __init__(self, basis: Basis, psi: np.ndarray, twin: np.ndarray) -> None:
         data, self._basis = basis.data, basis
         self._inside = ~basis.void[1::3, 1::3]
-        self.mistake = self._mistake(psi[frames := spread_out(len(psi), 3)], twin[frames])
+        self._inner = scipy.ndimage.binary_erosion(self._inside, iterations=2)
+        self._state = self._smoothed(psi[frames := spread_out(len(psi), 3)], twin[frames])
+        plane = basis.at_data.velocity(psi[frames])[..., data.covered]
+        #: The energy of the flow about its mean, which is never mere round-off.
+        self.flow = (self._spectra(psi[frames]) ** 2).mean(axis=0).sum() + 1e-8 * np.sum(plane**2) + 1e-300
+        self.mistake = self._mistake()
         self.share = self._share(psi, twin)
         self.across = 0.0
-        if len(data.velocity) > 2 and data.axis is None:
-            vectors = data.velocity[:, data.frames[data.sample(40)]][..., data.covered]
+        if data.w is not None and data.axis is None:
+            w = np.nan_to_num(data.w[data.sample(100)][:, data.covered])
             # For the one frame of a mean flow, only the mean counts.
-            squares = np.nan_to_num(vectors.mean(axis=1) if len(psi) == 1 else vectors) ** 2
-            self.across = float(np.sqrt(squares[2].sum() / (squares[:2].sum() + 1e-300)))
+            square = np.mean((w.mean(axis=0) if len(psi) == 1 else w) ** 2)
+            self.across = float(np.sqrt(square / (2 * np.mean(plane**2) + 1e-300)))
 
     def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
         """The velocity of each frame in cosine waves, as (frame, wave, component). The longest come first."""
@@ -46,7 +51,7 @@ class Planarity:
 
     def _share(self, psi: np.ndarray, twin: np.ndarray) -> float:
         frames = np.unique(np.minimum(spread_out(len(psi), 24), max(len(psi) - 2, 0)))
-        now, flow = self._spectra(twin[frames]), (self._spectra(psi[frames[:3]]) ** 2).mean(axis=0).sum() + 1e-300
+        now, flow = self._spectra(twin[frames]), self.flow
         power, found = (now**2).sum(axis=2).mean(axis=0), [0.0]
         # Noise spreads over all waves, even that of overlapping windows. Sources fill the longest ones.
         few = min(12, len(power) // 2)
@@ -63,23 +68,40 @@ class Planarity:
                     found.append(products[:, :count].sum() / len(frames))
         return float(np.sqrt(max(found) / flow))
 
-    def _mistake(self, psi: np.ndarray, twin: np.ndarray) -> str:
-        """Tries the other ways to pair the components with the axes, on smoothed gradients."""
-        basis = self._basis
-        whole = (basis.at_quadrature.state(psi) - turned(basis.at_quadrature.state(twin)))[..., 1::3, 1::3]
-        whole = scipy.ndimage.gaussian_filter(whole * self._inside, 1.0, axes=(-2, -1))
-        inner = scipy.ndimage.binary_erosion(self._inside, iterations=2)
-        u, v, ux, uy, vx, vy = whole[..., inner]
+    def _smoothed(self, psi: np.ndarray, twin: np.ndarray) -> np.ndarray:
+        """The state of the data, with their divergence, at the points `_inner`."""
+        streams = self._basis.at_quadrature
+        whole = (streams.state(psi) - turned(streams.state(twin)))[..., 1::3, 1::3]
+        return scipy.ndimage.gaussian_filter(whole * self._inside, 1.0, axes=(-2, -1))[..., self._inner]
+
+    def better_axis(self) -> str:
+        """A line along x or y about which the divergence all but vanishes, if there is one, as the user gives it."""
+        data, (u, v, ux, _, _, vy), found = self._basis.data, self._state, []
+        places = np.meshgrid(*(axis.points[1::3] for axis in reversed(self._basis.axes)))
+        for name, at, radial in zip("xy", (place[self._inner] for place in places), (u, v), strict=True):
+            for offset in np.linspace(-0.5, 1.5, 601) * np.ptp(own := getattr(data, name)) + own.min():
+                squares = ((ux + vy) * (at - offset) + radial) ** 2 / ((at - offset) ** 2 + max(data.spacing) ** 2)
+                found.append((squares.sum(), f"{name}={offset / data.scale:.3g}"))
+        given = ux + vy if data.axis is None else sum(self._parts()[0])
+        return min(found)[1] if min(found)[0] < 0.3 * np.sum(given**2) else ""
+
+    def _parts(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        """The two parts of the divergence, which should cancel, and the same with u and v swapped."""
+        basis, inner, (u, v, ux, uy, vx, vy) = self._basis, self._inner, self._state
         a, b = (
             np.multiply.outer(basis.data.axis.normal, basis.curvature[1::3, 1::3][inner]) if basis.data.axis else (0, 0)
         )
-        # The two parts of each divergence, which cancel if the pairing is right.
-        given, swapped = (ux + a * u, vy + b * v), (vx + a * v, uy + b * u)
+        return (ux + a * u, vy + b * v), (vx + a * v, uy + b * u)
+
+    def _mistake(self) -> str:
+        """Tries the other ways to pair the components with the axes."""
+        given, swapped = self._parts()
 
         def imbalance(first: np.ndarray, second: np.ndarray) -> float:
             return float(np.sum((first + second) ** 2) / (np.sum(first**2 + second**2) + 1e-300))
 
-        if imbalance(*given) < 0.3 or np.sum(np.square(given)) < 0.02 * np.sum(np.square(swapped)):
+        slight = np.sum(np.square(given)) * max(self._basis.data.spacing) ** 2 < 1e-10 * np.sum(self._state[:2] ** 2)
+        if slight or imbalance(*given) < 0.3 or np.sum(np.square(given)) < 0.02 * np.sum(np.square(swapped)):
             return ""
         others = imbalance(given[0], -given[1]), imbalance(*swapped), imbalance(swapped[0], -swapped[1])
         # Plain rotation and shear have no divergence in any pairing that leaves both parts small.

@@ -5,6 +5,7 @@ order. The posterior variance covers both the noise and a frame rate that is too
 """
 
 import numpy as np
+import scipy.sparse
 
 #: The most frames that one derivative reads.
 STENCIL = 41
@@ -34,15 +35,15 @@ def _most_likely(t: np.ndarray, values: np.ndarray, noise: float, width: int) ->
     return min(found)[1:]
 
 
-def rates(t: np.ndarray, values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """The derivative of columns that behave alike and have noise of this variance, and its variance in each frame."""
+def derivative(t: np.ndarray, values: np.ndarray, noise: float) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """The matrix of ∂/∂t for series like these columns, with noise of this variance, and its error's variance."""
     count, width = len(t), min(len(t), STENCIL)
     noise = max(noise, 1e-11 * values.var(axis=0).mean())
     if count == 1 or not noise:
-        return np.zeros_like(values), np.zeros(count)
+        return scipy.sparse.csr_array((count, count)), np.zeros(count)
     scale, signal = _most_likely(t, values, noise, width)
-    starts = np.clip(np.arange(count) - width // 2, 0, count - width)
-    offsets = (t[starts[:, None] + np.arange(width)] - t[:, None]) / scale
+    stencils = np.clip(np.arange(count) - width // 2, 0, count - width)[:, None] + np.arange(width)
+    offsets = (t[stencils] - t[:, None]) / scale
     # Frames at even times share their weights.
     _, first, pattern = np.unique(offsets.round(9), axis=0, return_index=True, return_inverse=True)
     weights, variances = np.empty((len(first), width)), np.empty(len(first))
@@ -54,7 +55,5 @@ def rates(t: np.ndarray, values: np.ndarray, noise: float) -> tuple[np.ndarray, 
         slopes = np.r_[stencil * np.exp(-0.5 * stencil**2), 0]
         weights[index] = np.linalg.solve(matrix, slopes)[:-1]
         variances[index] = signal * max(1 - weights[index] @ slopes[:-1], 0)
-    result = np.array(
-        [weights[own] @ values[start : start + width] for own, start in zip(pattern, starts, strict=True)]
-    )
-    return result / scale, variances[pattern] / scale**2
+    entries = weights[pattern].ravel() / scale, stencils.ravel(), width * np.arange(count + 1)
+    return scipy.sparse.csr_array(entries, (count, count)), variances[pattern] / scale**2

@@ -4,8 +4,8 @@ Coefficients are flat, with x varying fastest, and may have leading axes.
 An `order` is the pair of derivatives in y and in x.
 """
 
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse
@@ -43,21 +43,37 @@ class Axis:
         return functions, np.take_along_axis(self.table(points, derivative), functions, axis=1)
 
 
+def _strips(tables: Callable[[int, int], np.ndarray], derivative: int) -> list[tuple[slice, slice, np.ndarray]]:
+    """The table along y is banded, and its strips of rows skip most of the zeros."""
+    table, strips = tables(0, derivative), []
+    for start in range(0, len(table), 24):
+        used = np.flatnonzero(table[rows := slice(start, start + 24)].any(axis=0))
+        strips.append((rows, columns := slice(used[0], used[-1] + 1), table[rows, columns].copy()))
+    return strips
+
+
 class Lattice:
     """The splines on a grid of points, where every sum splits into one along each axis."""
 
     def __init__(self, axes: tuple[Axis, Axis], y: np.ndarray, x: np.ndarray) -> None:
         self._axes, self._shape, self.y, self.x = axes, (axes[0].size, axes[1].size), y[:, None], x
         self._table = cache(lambda axis, derivative: axes[axis].table((y, x)[axis], derivative))
+        self._down = cache(partial(_strips, self._table))
 
     def values(self, coefficients: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
         across = coefficients.reshape(-1, self._shape[1]) @ self._table(1, order[1]).T
-        return self._table(0, order[0]) @ across.reshape(*coefficients.shape[:-1], self._shape[0], -1)
+        across = across.reshape(*coefficients.shape[:-1], self._shape[0], -1)
+        result = np.empty((*across.shape[:-2], len(self.y), len(self.x)))
+        for rows, columns, strip in self._down(order[0]):
+            np.matmul(strip, across[..., columns, :], out=result[..., rows, :])
+        return result
 
     def moments(self, values: np.ndarray, order: Order = (0, 0)) -> np.ndarray:
         """The transpose of `values`."""
-        down = (self._table(0, order[0]).T @ values).reshape(-1, values.shape[-1])
-        return (down @ self._table(1, order[1])).reshape(*values.shape[:-2], -1)
+        down = np.zeros((*values.shape[:-2], self._shape[0], len(self.x)))
+        for rows, columns, strip in self._down(order[0]):
+            down[..., columns, :] += strip.T @ values[..., rows, :]
+        return (down.reshape(-1, len(self.x)) @ self._table(1, order[1])).reshape(*values.shape[:-2], -1)
 
     def matrix(self, products: Iterable[Product]) -> scipy.sparse.dia_array:
         degree, (ny, nx) = self._axes[0].degree, self._shape

@@ -2,6 +2,7 @@
 
 import math
 import re
+import tempfile
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -139,7 +140,11 @@ def from_dataset(data: xr.Dataset, given: Names = None, cure: str = "Rename them
 
 def read_vtk(path: Path, given: Names) -> Record:
     """A legacy VTK file with one vector field, as PIVlab writes for ParaView."""
-    mesh = meshio.vtk.read(str(path))
+    head, mark, body = path.read_bytes().partition(b"DATASET")
+    with tempfile.TemporaryDirectory() as folder:
+        # meshio needs the last line to end, and PIVlab does not end it.
+        Path(folder, "field.vtk").write_bytes(head + mark + body + b"\n")
+        mesh = meshio.vtk.read(f"{folder}/field.vtk")
     vectors = [name for name, values in mesh.point_data.items() if values.shape[1:] == (3,)]
     if len(vectors) != 1:
         raise Refusal(f"it must hold one field of vectors at its points, and has {vectors or 'none'}.")
@@ -149,7 +154,6 @@ def read_vtk(path: Path, given: Names) -> Record:
     if not np.nan_to_num(arrays["w"]).any():
         del arrays["w"]
     record = from_arrays(roles_of(list(arrays), given), arrays.__getitem__, "VTK")
-    with path.open("rb") as stream:
-        if unit := re.search(r"PIVlab \[((.+?)/.+)\]", stream.read(300).decode("latin-1")):
-            record.units = dict.fromkeys("xy", unit[2]) | dict.fromkeys("uvw", unit[1])
+    if unit := re.search(r"PIVlab \[((.+?)/.+)\]", head.decode("latin-1")):
+        record.units = dict.fromkeys("xy", unit[2]) | dict.fromkeys("uvw", unit[1])
     return record

@@ -33,9 +33,11 @@ def rejected(column: Column, flags: np.ndarray, velocity: np.ndarray, x: np.ndar
         return ~usual
     frame = (~usual).sum(axis=1).argmax()
     rough = _roughness(velocity[:2, frame], x, y, usual[frame])
-    if rough[1] > 3 * rough[0]:
+    # Smooth vectors on an edge are rough too, by their slope.
+    wild = 0.2 * np.sqrt(np.nanmedian((velocity[:2, frame] ** 2).sum(axis=0)))
+    if rough[1] > 5 * rough[0] + wild:
         return ~usual
-    if not rough[0] > 3 * rough[1]:
+    if not rough[0] > 5 * rough[1] + wild:
         warn(f"The flag {name!r} rejects {usual.mean():.0%} of the vectors, which look as good as the others. {ask}")
     return usual
 
