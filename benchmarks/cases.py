@@ -194,11 +194,11 @@ def first_result() -> dict[str, Any]:
     return {"drag": solver.force(4)[0]}
 
 
-def piv(frames: int, task: str = "viscosity", noise: float = 0.01, width: float = 12) -> dict[str, Any]:
-    """Drifting Taylor–Green vortices with noise and 3% gaps, read from one file."""
-    x, t = np.linspace(0, width, 128), 0.02 * np.arange(frames)
+def piv(frames: int, task: str = "viscosity") -> dict[str, Any]:
+    """Drifting Taylor–Green vortices with 1% noise and 3% gaps, read from one file."""
+    x, t = np.linspace(0, 12, 128), 0.02 * np.arange(frames)
     u, v = velocity = np.random.default_rng(0).standard_normal((2, frames, 128, 128), np.float32)
-    velocity *= noise
+    velocity *= 0.01
     for n, now in enumerate(t):
         X, Y, decay = x - 0.6 * now, x[:, None], np.exp(-0.04 * now)
         u[n] += 0.6 + decay * np.sin(X) * np.cos(Y)

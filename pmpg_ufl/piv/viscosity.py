@@ -211,19 +211,15 @@ def _judge(result: Viscosity, regression: Regression) -> None:
         warn(f"{off} {causes.unexplained(fit, result.steady)}")
     # A bar that model errors make is less sure than one that noise makes.
     if mistake or nu < 3 * std or nu < 5 * np.sqrt(max(std**2 - result.budget[NOISE] ** 2, 0)):
-        bound = max(nu, 0) + 4 * std
+        # Momentum from beside the plane can cancel the viscous force, so sources loosen the bound.
+        bound = max(nu, 0) + 4 * std * (1 + 10 * fit.planarity.share)
         shown = f"only that nu < {bound:.2g} ({result.units})"
         if result.steady:
             shown = f"If the flow is steady, they show {shown}. If it is not, it takes a series that shows it change."
         text = mistake or f"{causes.limit(regression, largest)} {shown if result.steady else f'They show {shown}.'}"
         bound = np.inf if mistake or result.steady else bound
         error = UndeterminedError(f"{newtonian.UNDETERMINED}. {text}")
-        error.bound, error.dropped, error.imbalance, error.balance = (
-            bound,
-            result.dropped,
-            result.imbalance,
-            result.balance,
-        )
+        vars(error).update(bound=bound, dropped=result.dropped, imbalance=result.imbalance, balance=result.balance)
         raise error
     if largest == WINDOW and std > 0.03 * nu and fit.data.window is None:
         warn(

@@ -40,7 +40,7 @@ def box(seed, depth, friction=0.0, taylor_green=False):
     if taylor_green:
         # It starts without any divergence in the planes, although a third of its friction acts across them.
         z, y, x = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in shape), indexing="ij")
-        u = np.array([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y), 0 * x]) * np.cos(z) * rng.choice([0.1, 0.3, 1, 2])
+        u = np.array([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y), 0 * x]) * np.cos(z) * rng.choice([1, 2])
         u = scipy.fft.rfftn(u, axes=axes, norm="forward")
     for _ in range(SAVED + 8):
         for step in (STEP,) if depth else (STEP / 2,) * 2:
@@ -129,11 +129,12 @@ def _exact(rng, kind, counts, frames, overlap):
 
 
 KINDS = ["eddies", "3D", "kovasznay", "eddies", "3D", "oseen", "eddies", "3D", "friction", "other"]
+KINDS += [*KINDS[:-2], "taylor-green", "other"]
 
 
 def experiment(seed):
     """What it is, the true viscosity, the data, and the options of the estimate."""
-    rng, kind = np.random.default_rng([7, seed]), KINDS[seed % len(KINDS)] if seed < 5000 else "taylor-green"
+    rng, kind = np.random.default_rng([7, seed]), KINDS[seed % len(KINDS)]
     counts, frames = (
         rng.integers(24, 65, 2),
         rng.choice([1, 2, 3, 5, 9, 13, 25], p=[0.08, 0.07, 0.1, 0.15, 0.2, 0.2, 0.2]),

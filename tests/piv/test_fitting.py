@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.special
 import vectors
+from piv.test_force import swaying
 from scipy.ndimage import uniform_filter
 from vectors import spoiled
 
@@ -63,6 +64,29 @@ def test_wild_vectors_are_dropped_and_gaps_filled(name):
     assert clean.dropped.values[wild].mean() > 0.96 and clean.dropped.values[~wild].mean() < 2e-3
     assert (clean.filled == (clean.dropped | missing)).all() and data.identical(before)
     assert (clean.u - SHARP.get(name, vectors.vortices)(clean.x, clean.y, 0)[0]).std() < 0.005
+
+
+@pytest.mark.parametrize(("width", "count"), [(5, 5), (14, 1)])
+def test_clusters_of_gaps_that_come_and_go_are_bridged(width, count):
+    exact, rng = vectors.vortex_series(20, 64, 0.05), np.random.default_rng(0)
+    data = spoiled(exact, 0.01, 0)
+    for index, frame in enumerate(data.u.values):
+        for j, i in rng.integers([3 + 28 * (index % 2), 3], [31 + 28 * (index % 2) - width, 61 - width], (count, 2)):
+            frame[j : j + width, i : i + width] = np.nan
+    result = pm.estimate_viscosity(data)
+    assert abs(result.nu - 0.05) < 3 * result.std < 0.003
+    assert (pm.clean_piv(data).u - exact.u).where(data.u.isnull()).std() < 0.015
+
+
+def test_a_body_that_moves_is_kept_out_of_the_balance():
+    def passing(x, y, t):
+        """Its potential flow, added to a uniform stream, holds no viscosity. The vectors inside it are missing."""
+        u, v = swaying(x - 0.4 * t + 2, y, np.pi / 2)
+        return np.where(np.hypot(x - 0.4 * t + 2, y) > 1, u + 0.4, np.nan), v
+
+    data = vectors.dataset(passing, np.linspace(-7, 7, 70), np.linspace(-5, 5, 50), np.arange(11.0))
+    assert "cannot determine" in said(data)
+    assert pm.clean_piv(data).filled.sum() > 0.5 * data.u.isnull().sum()
 
 
 def test_the_clean_velocity_has_no_divergence_and_keeps_holes_and_w():

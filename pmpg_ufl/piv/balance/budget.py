@@ -8,14 +8,8 @@ import numpy as np
 
 from .regression import Regression
 
-NOISE, THROUGH, WINDOW, RESOLUTION, FRAME_RATE, MISFIT = (
-    "noise",
-    "flow through the plane",
-    "interrogation window",
-    "resolution",
-    "frame rate",
-    "misfit",
-)
+NOISE, THROUGH, WINDOW = "noise", "flow through the plane", "interrogation window"
+RESOLUTION, FRAME_RATE, MISFIT = "resolution", "frame rate", "misfit"
 #: The standard uncertainty of the square of a window that is not stated, in spacings. 50% overlap is 4, and 75% is 16.
 _UNSTATED = 8.0
 
@@ -42,10 +36,11 @@ def model_error(regression: Regression, squares: tuple[float, float] | None = No
     real = min(fit.planarity.share**2 / (fit.curl_free + 1e-300), 1)
     through += real * (windows.dilating[0, :, :count] ** 2).sum() * unknown / 2
     # A flow that varies across the plane has friction across it too.
-    through += (fit.planarity.share**2 + fit.planarity.across**4) * along(viscous)
+    varying = fit.planarity.share + min(3 * fit.planarity.broad, 0.02)
+    through += (varying**2 + fit.planarity.across**4) * along(viscous)
     return {
         THROUGH: through,
-        WINDOW: width * along(windows.filtered[0]),
+        WINDOW: width * along(windows.filtered[0]) + (0.15 * fit.blur) ** 2 * along(viscous),
         # No residual shows the error of the quadrature.
         RESOLUTION: (2e-4 + 2 * fit.unresolved) ** 2 * along(viscous),
         FRAME_RATE: windows.sluggishness(count) ** 2 * along(viscous),
@@ -56,7 +51,7 @@ def model_error(regression: Regression, squares: tuple[float, float] | None = No
 def omitted(regression: Regression) -> tuple[float, float]:
     """The mean squares of the rate of friction across the plane, and of the window's squared width in spacings.
 
-    Friction counts only where the residual shows it. If the window was stated, what counts is the error of that.
+    If the window was stated, what counts is the error of that.
     """
     windows, data = regression.windows, regression.windows.equations.fit.data
     # A window's weighting changes its effective width.
@@ -67,4 +62,7 @@ def omitted(regression: Regression) -> tuple[float, float]:
     (drag, width), variances = regression.amplitudes(terms, np.array([most / 2 + 1e-150, prior]) ** 2)
     # It makes a flow decay, so a steady one must show it more clearly.
     belief = np.clip((drag / np.sqrt(variances[0]) - (1.6 if windows.equations.changes else 3.2)) / 2, 0, 1)
-    return float(belief * drag) ** 2, width**2 + variances[1]
+    # In a flow that is seen to vary across the plane it is there, whether it shows or not.
+    planarity = windows.equations.fit.planarity
+    seen = min(max(planarity.broad / 0.003, planarity.across / 0.2), 1) ** 2
+    return max(belief, seen) ** 2 * drag**2 + seen**2 * variances[0], width**2 + variances[1]

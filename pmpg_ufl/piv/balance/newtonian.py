@@ -63,9 +63,8 @@ def estimate(equations: Equations, window: int | None) -> Newtonian:
     frames, basis = len(equations.fit), equations.fit.basis
     energy = np.mean([(abs(basis.weights) * ~basis.void * state[2:] ** 2).sum() for state in equations.samples])
     speed = np.sqrt(np.mean([(state[:2, ~basis.void] ** 2).mean() for state in equations.samples]))
-    if (equations.viscous[0] ** 2).sum(axis=1).mean() < 1e-5 * energy + 1e-12 * speed**2 * abs(
-        basis.at_quadrature.radius
-    ).mean():
+    round_off = 1e-12 * speed**2 * abs(basis.at_quadrature.radius).mean()
+    if (equations.viscous[0] ** 2).sum(axis=1).mean() < 1e-5 * energy + round_off:
         raise UndeterminedError(
             f"{UNDETERMINED}: the viscous force is zero, or a pressure gradient can balance all of it, as in uniform "
             "flow, solid rotation, Poiseuille, creeping and potential flow. They set no bound on it. "

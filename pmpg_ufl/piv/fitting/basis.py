@@ -1,5 +1,6 @@
 """One resolution of splines over the window, and the least-squares fit of many frames to it."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -49,8 +50,8 @@ class Basis:
             [((derivative, 0), (derivative, 0), ones * y[:, None]), ((0, derivative), (0, derivative), ones * x)]
         )
 
-    def _factor(self, weights: np.ndarray) -> Factor:
-        return Factor(self.at_data.matrix(np.eye(2), weights), *self._smoothing)
+    def _factor(self, weights: np.ndarray, *more: scipy.sparse.sparray) -> Factor:
+        return Factor(self.at_data.matrix(np.eye(2), weights), *self._smoothing, *more)
 
     def project(self, velocity: np.ndarray) -> np.ndarray:
         """The fit of vectors that have no gaps but the holes."""
@@ -72,6 +73,13 @@ class Basis:
         noise = self._for_each_frame(noise + 1e-10 * np.mean(velocity**2) + 1e-300)
         weights = noise / (noise + 3 * variance)
         return self._reweighted(velocity, weights, psi, misses, noise.ravel()), weights
+
+    def bridged(self, velocity: np.ndarray, weights: np.ndarray, gap: np.ndarray, noise: float) -> np.ndarray:
+        """One frame's fit, as smooth as it can be across a wide gap. `noise` is a variance, over that of the flow."""
+        weights, area = weights * ~gap, np.prod(self.data.spacing)
+        stiffness = gap * 500 * min(noise, 0.01) * area**3 * (self.at_data.radius**2 + area if self.data.axis else 1)
+        bending = self.at_data.points.matrix(((4 - n, n), (4 - n, n), math.comb(4, n) * stiffness) for n in range(5))
+        return self._factor(weights, bending).solve(self.at_data.moments(weights * velocity))
 
     def refit(self, velocity: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The fit of pure noise, with these weights."""

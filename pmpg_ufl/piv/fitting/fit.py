@@ -50,10 +50,8 @@ class Fit:
             self.dropped[frames] = ~found.valid & ~self.missing[frames] & data.covered
             mean = found.fitted[..., data.covered].mean(axis=-1).reshape(2, -1, *[1] * data.covered.ndim)
             parts = found.misses, self.basis.at_data.velocity(found.twin), found.fitted - mean
-            count, squares = (
-                count + 2 * found.valid.sum(),
-                squares + [np.sum((part * found.valid) ** 2) for part in parts],
-            )
+            count += 2 * found.valid.sum()
+            squares += [np.sum((part * found.valid) ** 2) for part in parts]
         data.release()
         unknowns = min(self.basis.size * data.covered.mean() * len(data), 0.7 * count)
         #: For one component: the variance that the fit leaves, that of white noise with as strong a twin, and that of
@@ -70,7 +68,11 @@ class Fit:
         if self.planarity.share:
             self.sources, self.twin = self.twin, _incoherent(self.twin)
         self._swirl = self._fitted_swirl(data.w) if data.axis is not None and data.w is not None else None
+        #: The correction for the interrogation window, over the flow.
+        self.blur = 0.0
         if data.window:
+            change = self.basis.at_data.velocity(self.basis.deconvolved(self.psi[0]) - self.psi[0])[:, data.covered]
+            self.blur = float(np.sqrt(np.mean(change**2) / (self.variance + 1e-300)))
             for frames in self.batches():
                 for part in (self.psi, self.twin):
                     part[frames] = self.basis.deconvolved(part[frames])
@@ -88,9 +90,8 @@ class Fit:
 
     def batches(self, title: str = "", progress: bool = False) -> Iterator[np.ndarray]:
         """The frames, in groups that share each pass over a large matrix."""
-        groups = np.array_split(
-            np.arange(len(self.t)), -(-len(self.t) // np.clip(6e5 // self.data.covered.size, 1, 40))
-        )
+        most = min(600_000 // self.data.covered.size + 1, 40)
+        groups = np.array_split(np.arange(len(self.t)), -(-len(self.t) // most))
         return iter(progress_bar(groups, title, progress and len(groups) > 1, leave=False))
 
     @property
@@ -148,7 +149,7 @@ class Fit:
             fitted[:, pending] = basis.at_data.velocity(psi[pending])
             for n in list(pending) if attempt < 3 else ():
                 agreeing = present[n] & ~neighbours.outliers(flat[:, n], fitted[:, n].reshape(2, -1), valid[n])
-                # After the first round, a vector or two in a thousand are not worth another fit.
+                # After the first round, a few vectors in ten thousand are not worth another fit.
                 if (agreeing != valid[n]).sum() <= 1e-4 * attempt**2 * len(agreeing):
                     pending.remove(n)
                 else:
@@ -156,6 +157,13 @@ class Fit:
             if not pending:
                 break
         valid = valid.reshape(weights.shape)
+        for n, own in enumerate(valid):
+            if (gap := neighbours.wide(covered & ~own.ravel()).reshape(own.shape)).any():
+                noise = typical(((rough[:, n] - fitted[:, n])[:, own] ** 2).sum(axis=0)) / (
+                    fitted[:, n, own].var(axis=1).sum() + 1e-300
+                )
+                psi[n] = basis.bridged(rough[:, n], weights[n], gap, noise)
+                fitted[:, n] = basis.at_data.velocity(psi[n])
         misses = (rough - fitted) * valid
         return _Frames(psi, basis.refit(turned(misses), weights), valid, fitted, misses)
 

@@ -195,9 +195,10 @@ class Measurement:
         opened = scipy.ndimage.binary_opening
         shapes = (2, 3), (3, 2), (1, 7), (7, 1)
         holes = np.any([opened(~self._usually_valid, np.ones(shape)) for shape in shapes], axis=0)
-        # A body that moves leaves a large gap in some of the frames.
-        gaps = [opened(np.isnan(self[index][0]), np.ones((4, 4))) for index in self.sample(100)]
-        return holes | (np.mean(gaps, axis=0) > 0.05)
+        # A body that moves leaves a large gap in one frame after another. A cluster of bad vectors comes and goes.
+        frames = spread_out(len(self) - 1, 100)
+        gaps = [opened(np.isnan(self[[index, index + 1]][0]).all(axis=0), np.ones((4, 4))) for index in frames]
+        return holes | (np.mean(gaps, axis=0) > 0.04) if gaps else holes
 
     def _far_from_vectors(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which points lie deep in a hole among scattered vectors, and which may lie on its rim."""

@@ -103,6 +103,17 @@ class Neighbours:
         wild[points] = (misses[points] > limit) & ~(distance < 0.6 * limit)
         return wild
 
+    def wide(self, gaps: np.ndarray) -> np.ndarray:
+        """Those parts of the gaps that are at least seven points across."""
+        points = np.flatnonzero(gaps)
+        for around in (self._wide, self._near):
+            inside = np.zeros(len(gaps) + 1, bool)
+            inside[points], inside[-1] = True, True
+            points = points[inside[around[points]].all(axis=1)]
+        found = np.zeros(len(gaps) + 1, bool)
+        found[self._wide[self._wide[points].ravel()]] = True
+        return found[:-1] & gaps
+
     def filled(self, velocity: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rough vectors for these gaps, from the rim inwards, and their variance. It is infinite in other holes."""
         known, variance = _padded(velocity), _padded(np.where(np.isnan(velocity[0]), np.nan, 0))
@@ -113,5 +124,5 @@ class Neighbours:
             known[:, now] = np.nanmean(around, axis=2)
             scatter = np.nanvar(around, axis=2).sum(axis=0)
             least = scatter.mean() if least is None else least
-            variance[now] = scatter + least + np.nanmean(variance[self._near[now]], axis=1)
+            variance[now] = (np.sqrt(scatter + least) + np.nanmean(np.sqrt(variance[self._near[now]]), axis=1)) ** 2
         return np.nan_to_num(known[:, :-1]), np.nan_to_num(variance[:-1], nan=np.inf)

@@ -19,7 +19,8 @@ _MISTAKES = {
 class Planarity:
     """`share` is the flow that sources in the plane drive, over the whole, or 0 if noise explains it.
 
-    `across` is the same for a measured third component, and `mistake` says how the file is wrong, if it is.
+    `broad` is its part in long waves, which no lack of resolution explains. `across` is the same for a measured third
+    component, and `mistake` says how the file is wrong, if it is.
     """
 
     def __init__(self, basis: Basis, psi: np.ndarray, twin: np.ndarray) -> None:
@@ -31,7 +32,7 @@ class Planarity:
         #: The energy of the flow about its mean, which is never mere round-off.
         self.flow = (self._spectra(psi[frames]) ** 2).mean(axis=0).sum() + 1e-8 * np.sum(plane**2) + 1e-300
         self.mistake = self._mistake()
-        self.share = self._share(psi, twin)
+        self.share, self.broad = self._shares(psi, twin)
         self.across = 0.0
         if data.w is not None and data.axis is None:
             w = np.nan_to_num(data.w[data.sample(100)][:, data.covered])
@@ -49,7 +50,7 @@ class Planarity:
         lengths = np.hypot(*np.meshgrid(*(np.arange(n) / n for n in self._inside.shape), indexing="ij"))
         return np.array(spectra)[:, np.argsort(lengths, axis=None, kind="stable")[1:]]
 
-    def _share(self, psi: np.ndarray, twin: np.ndarray) -> float:
+    def _shares(self, psi: np.ndarray, twin: np.ndarray) -> tuple[float, float]:
         frames = np.unique(np.minimum(spread_out(len(psi), 24), max(len(psi) - 2, 0)))
         now, flow = self._spectra(twin[frames]), self.flow
         power, found = (now**2).sum(axis=2).mean(axis=0), [0.0]
@@ -64,9 +65,9 @@ class Planarity:
         if len(psi) > 1:
             products = (now * self._spectra(twin[frames + 1])).sum(axis=2)
             for count in (few, 4 * few, 16 * few, len(power)):
-                if products[:, :count].sum() > 6 * np.sqrt(len(frames) * (power[:count] ** 2).sum()):
+                if products[:, :count].sum() > 4 * np.sqrt(len(frames) * (power[:count] ** 2).sum()):
                     found.append(products[:, :count].sum() / len(frames))
-        return float(np.sqrt(max(found) / flow))
+        return float(np.sqrt(max(found) / flow)), float(np.sqrt(min(max(found), power[: 4 * few].sum()) / flow))
 
     def _smoothed(self, psi: np.ndarray, twin: np.ndarray) -> np.ndarray:
         """The state of the data, with their divergence, at the points `_inner`."""
@@ -113,7 +114,7 @@ class Planarity:
                     f"components='{components}' (--components {components}), or change the dataset in that way."
                 )
         ratio = -np.vdot(*given) / (np.vdot(given[1], given[1]) + 1e-300)
-        if imbalance(given[0], ratio * given[1]) < 0.03 and not 1 / 3 < abs(ratio) < 3:
+        if imbalance(given[0], ratio * given[1]) < 0.03 and (0 < ratio < 1 / 3 or ratio > 3):
             return (
                 f"It seems that u and v, or x and y, are in different units: the divergence vanishes only if v or "
                 f"1/y is multiplied by {ratio:.3g}."

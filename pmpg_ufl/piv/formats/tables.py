@@ -47,7 +47,7 @@ def read_text(content: bytes, columns: Names) -> Record:
             "PIVlab": _pivlab,
             r"%\s*Version:\W*COMSOL|%\s*Expressions:": _comsol,
         }
-        table = next((read for mark, read in dialects.items() if re.search(mark, header)), _plain)(parsed, header)
+        table = next((read for mark, read in dialects.items() if re.search(mark, header, re.I)), _plain)(parsed, header)
     return _record(table, columns, faults)
 
 
@@ -129,9 +129,7 @@ def _heading(text: Text, width: int) -> list[str] | None:
         ways = [split(line.lstrip("#%"), mark) for mark in "\t;|,"] + [_words(line)]
         # Names of several words, each of which ends in its unit.
         ways.append(
-            [name.strip() for name in re.findall(r"[^\]]*\]|[^\]]+", line.strip(" #%"))]
-            if text.separator == " "
-            else []
+            [name.strip() for name in re.findall(r"[^\]]*\]", line.strip(" #%"))] if text.separator == " " else []
         )
         names = max(
             ways, key=lambda names: (len({Column.named(name).role for name in names} - {None}), len(names) == width)
@@ -161,7 +159,9 @@ def _plain(text: Text, header: str) -> _Table:
 
 def _pivlab(text: Text, header: str) -> _Table:
     numbers, last = text.numbers(), text.header[-1]
-    table = _Table(numbers, None if re.search("PIVlab|FRAME:", last) else _heading(text, numbers.shape[1]), "PIVlab")
+    table = _Table(
+        numbers, None if re.search("PIVlab|FRAME:", last, re.I) else _heading(text, numbers.shape[1]), "PIVlab"
+    )
     if table.names is None:
         # The type follows v, or w. Old versions have none.
         place = next(
@@ -195,7 +195,10 @@ def _dantec(text: Text, header: str) -> _Table:
 
 
 def _davis(text: Text, header: str) -> _Table:
-    line = next(line for line in text.header if "#DaVis" in line)
+    start = next(n for n, line in enumerate(text.header) if "#davis" in line.lower())
+    line, *rest = text.header[start:]
+    if rows := [row for row in rest if len(re.findall(r"\d[\d.,]*", row)) > 2]:
+        raise Refusal(f"the row {rows[0][:80]!r} is neither names nor numbers.")
     counts, numbers = _counts(r"\d(?:D-vector|C\W+vector\W+field)\W+\d+\W+(\d+)\W+(\d+)", line), text.numbers()
     if not counts:
         raise Refusal("it is a DaVis export, but its first line gives no size of a vector field.")
@@ -203,7 +206,7 @@ def _davis(text: Text, header: str) -> _Table:
     # Version 10 gives each name with its unit.
     if (
         names := re.findall(r'(?:^|["\s;,])([a-z]\w*(?: [uvw])? ?\[[^\]]*\])', line, re.I)
-        if "D-vector" not in line
+        if "d-vector" not in line.lower()
         else []
     ):
         names += [""] * (numbers.shape[1] - len(names))
@@ -213,7 +216,7 @@ def _davis(text: Text, header: str) -> _Table:
     quoted = re.findall(r'"([^"]*)"', line)
     if len(quoted) < 6:
         raise Refusal("its DaVis header does not state three units.")
-    names = ["x", "y", "u", "v", "w"][: 5 if "3D-vector" in line else 4]
+    names = ["x", "y", "u", "v", "w"][: 5 if "3d-vector" in line.lower() else 4]
     names += [""] * (numbers.shape[1] - len(names))
     return _Table(
         numbers,
