@@ -255,7 +255,7 @@ def piv() -> Iterator[Row]:
     details = f"{long['wall']:.1f} s, {long['megabytes']:.0f} MB, nu off by {long['error']:.2%}"
     yield "Viscosity of 1,000 frames of 128² with 3% gaps, whole process", details, "60 s, 1500 MB"
     yield "The estimate's time, 1,000 frames against 250", f"{long['seconds'] / short['seconds']:.2f}x", "4x"
-    pressure = process("cases.py", "piv", 1000, "pressure")
+    pressure = process("cases.py", "piv", 1000, '"pressure"')
     details = f"{pressure['wall']:.1f} s, {pressure['megabytes']:.0f} MB, p off by {pressure['error']:.1%}"
     yield "Their pressure, whole process", details, "60 s, 1500 MB"
 
