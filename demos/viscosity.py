@@ -33,8 +33,8 @@ clean = np.moveaxis(pm.probe(u, np.stack(np.meshgrid(axes["x"], axes["y"]), axis
 speed, rng = np.sqrt(2 * np.mean(clean**2)), np.random.default_rng(0)
 
 
-# The paper's method warns of its own bias, which is what the table shows.
-warnings.filterwarnings("ignore", "The paper's method")
+# The paper's method warns of its own bias, which is what the table shows. These vectors come from no window.
+warnings.filterwarnings("ignore", "The paper's method|.*interrogation window")
 table = pm.Table(["noise (%)", "paper", "paper's scatter", "ours", "our scatter"])
 for percent in (0, 0.5, 1, 2, 3, 5):
     found = []

@@ -68,7 +68,7 @@ def stress(fluid: Fluid, state: Any) -> Any:
 
 
 def inertia(state: Any) -> Any:
-    """N, and the stress that it loses in vectors averaged over a unit square (Clark, Ferziger and Reynolds 1979)."""
+    """N, and the stress that it loses in vectors averaged over a unit square, by the gradient model."""
     lost, force = -_in_plane(state) * _in_plane(state).T / 12, convection(state)
     return fd.as_vector([force[0], force[1], lost[0, 0], lost[0, 1], lost[1, 0], lost[1, 1]])
 

@@ -54,9 +54,11 @@ class Fit:
             squares += [np.sum((part * found.valid) ** 2) for part in parts]
         data.release()
         unknowns = min(self.basis.size * data.covered.mean() * len(data), 0.7 * count)
+        # What the fit leaves has no part that is both curl-free and divergence-free, so a twin has fewer unknowns.
+        inner = unknowns * np.prod([1 - 2 / axis.size for axis in self.basis.axes])
         #: For one component: the variance that the fit leaves, that of white noise with as strong a twin, and that of
         #: the flow about its mean.
-        self.rest, self.twin_variance, self.variance = squares / [count - unknowns, unknowns, count]
+        self.rest, self.twin_variance, self.variance = squares / [count - unknowns, inner, count]
 
         #: The energy of the twins, over that of the flow.
         self.curl_free = squares[1] / (squares[2] + 1e-300)
