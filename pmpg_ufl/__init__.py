@@ -17,13 +17,14 @@ from .adaptation.loop import adapt
 from .adaptation.remesh import interpolate_across, remesh, transfer
 from .adaptation.sizes import equidistribute
 from .analysis.compare import compare
-from .analysis.fields import divergence_norm, mass_imbalance, stream_function, vorticity
+from .analysis.fields import divergence_norm, mass_imbalance, q_criterion, stream_function, vorticity
 from .boundaries.conditions import Inflow, Outflow, Pressure, Slip, Traction
 from .boundaries.moving import Moving, RigidBody
 from .boundaries.series import Series
 from .boundaries.windkessel import Windkessel
 from .elements.spaces import velocity_space
 from .forms.constraints import SCHEMES, Collocation, GaussPoints, TaylorHood
+from .forms.drive import FlowRate
 from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
 from .forms.problem import FlowProblem
@@ -47,6 +48,7 @@ from .support.io.printing import Table
 
 if TYPE_CHECKING:
     from .analysis import leakage
+    from .analysis.average import Average
     from .analysis.signals import force_coefficients, strouhal_number
     from .analysis.walls import wall_traction
     from .output.panels import plot_piv
@@ -59,6 +61,7 @@ if TYPE_CHECKING:
 # These need xarray, or parts of SciPy, which take half a second to import, so they load on first use.
 _LATE = {
     "leakage": "analysis.leakage",
+    "Average": "analysis.average",
     "force_coefficients": "analysis.signals",
     "strouhal_number": "analysis.signals",
     "wall_traction": "analysis.walls",
@@ -79,11 +82,13 @@ def __getattr__(name: str) -> Any:
 
 
 __all__ = [
+    "Average",
     "Bingham",
     "Carreau",
     "Circle",
     "Collocation",
     "FlowProblem",
+    "FlowRate",
     "Fluid",
     "GaussPoints",
     "History",
@@ -143,6 +148,7 @@ __all__ = [
     "plot_streamlines",
     "polygon_mesh",
     "probe",
+    "q_criterion",
     "read_mesh",
     "read_piv",
     "remesh",

@@ -1,6 +1,6 @@
 """The error of a force, from the residual weighted with an adjoint solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -51,7 +51,9 @@ def _enriched(result: Result) -> FlowProblem:
         return None if expression is None else ufl.replace(expression, {flow.u: u})
 
     nu = flow.nu if isinstance(flow.nu, Fluid) else lifted(flow.nu)
-    rich = FlowProblem(u, nu, bcs, lifted(flow.body_force), flow.t, stress=flow.stress, stabilisation=flow.stabilised)
+    force = lifted(flow.body_force)
+    force = force if flow.drive is None else replace(flow.drive.given, other_force=force)
+    rich = FlowProblem(u, nu, bcs, force, flow.t, stress=flow.stress, stabilisation=flow.stabilised)
     rich.convection = None if flow.convection is None else lambda _: lifted(flow.convection)
 
     def raised(integral: ufl.Integral) -> ufl.Integral:

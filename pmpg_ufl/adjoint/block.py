@@ -18,7 +18,7 @@ from ..forms.formulation import Formulation
 from ..forms.potential import Potential
 from ..support.derived import Inputs, with_sources
 from ..support.errors import InputError
-from ..support.fields import function_of
+from ..support.fields import components, function_of
 from ..support.internals import inputs, mark_written, writer
 from ..support.parallel import anywhere, total
 from ..support.taping import refuse_taping
@@ -69,6 +69,8 @@ class TapedData:
         numbers = [number for item in self.items for number in getattr(item, "made_from", ())]
         self.fixed = fixed("the time", flow.t) + fixed("a plain number; assign it to a Function on 'R'", *numbers)
         self.fixed += fixed("what a series or a Womersley profile reads", *(s for c in computed for s in c.sources))
+        if flow.drive is not None:
+            self.fixed += fixed("the direction of a pm.FlowRate", *components(flow.drive.given.direction))
         self.fixed += [(item.block_variable, "the mesh's coordinates") for item in (flow.mesh, flow.mesh.coordinates)]
 
     @contextmanager

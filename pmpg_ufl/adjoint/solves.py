@@ -81,8 +81,16 @@ class SolveBlock(FlowBlock):
         rows.means.remove_transposed(source)
         free, q = linear.solve(by_v.ravel() - product(z), source)
         z += free
+        more = []
+        if (drive := self.flow.drive) is not None:
+            # The adjoint holds a mean velocity of zero, and the force that this takes weighs the one that is given.
+            unit, unit_q = linear.solve(drive.load.ravel(), np.zeros_like(source))
+            push = drive.integral(z) / drive.integral(unit)
+            z, q, by_v = z - push * unit, q - push * unit_q, by_v - push * drive.load
+            more = [fd.Constant(push) * drive.target_form()]
         by_values = (by_v.ravel() - product(z) - rows.gradient(q)).reshape(z.shape)[nodes]
         forms, by_field = self.tested(function_of(self.flow.space, z), product)
+        forms = forms + more
         return Sensitivity(by_field, forms, conditions.transposed(conditions.constrained_part(by_values)))
 
 

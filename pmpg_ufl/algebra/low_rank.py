@@ -1,7 +1,8 @@
-"""A few dense terms beside a sparse velocity block, by the Sherman–Morrison–Woodbury formula."""
+"""A few dense terms or rows beside a sparse system, by the Sherman–Morrison–Woodbury formula."""
 
 import numpy as np
 
+from ..forms.drive import Drive
 from ..support.parallel import top_speed, total
 from ..support.sparse import Product
 from .linear import LinearSolver
@@ -50,3 +51,27 @@ class LowRank:
             if linear.is_divergence_free(rows, u):
                 break
             gradient = -rows.gradient(p)
+
+
+class Driven:
+    """Adds the constraint on the mean velocity to a solver, at the cost of one solve."""
+
+    def __init__(self, drive: Drive, linear: LinearSolver, dense: LowRank | None) -> None:
+        self._drive, self._inner = drive, dense or linear
+        #: What a unit force adds to the velocity and to the multipliers.
+        self._u, self._p = np.zeros_like(drive.load), np.zeros_like(linear.kkt.rows.weights)
+        self._inner.minimise(-drive.load, self._u, self._p)
+        self._gain = drive.integral(self._u)
+        #: The force that the last solve added to that in its gradient.
+        self.push = 0.0
+
+    def hold(self, u: np.ndarray, p: np.ndarray, target: float) -> None:
+        """Add, in place, the response to the force that gives `u` this integral."""
+        self.push = (target - self._drive.integral(u)) / self._gain
+        u += self.push * self._u
+        p += self.push * self._p
+
+    def minimise(self, gradient: np.ndarray, u: np.ndarray, p: np.ndarray, share: float = 0.0) -> None:
+        """As `LinearSolver.minimise`, with the present mean velocity."""
+        self._inner.minimise(gradient, u, p, share)
+        self.hold(u, p, self._drive.target())

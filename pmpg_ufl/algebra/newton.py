@@ -19,7 +19,7 @@ from ..support.parallel import total
 from ..support.sparse import Product, vector
 from .free_modes import allowed_motions, is_unresisted
 from .linear import LinearSolver, reason_name
-from .low_rank import LowRank
+from .low_rank import Driven, LowRank
 from .system import System
 
 
@@ -48,8 +48,8 @@ class Newton(System):
         self.snes.getLineSearch().setType("bt" if isinstance(self.flow.nu, Fluid) else "basic")
         with self._options.inserted_options():
             self.snes.setFromOptions()
-        if self.flow.outlets is not None and self.snes.getType() != "newtonls":
-            raise InputError("A pm.Windkessel needs the snes_type 'newtonls', which is the default.")
+        if (self.flow.outlets or self.flow.drive) and self.snes.getType() != "newtonls":
+            raise InputError("A pm.Windkessel or a pm.FlowRate needs the snes_type 'newtonls', which is the default.")
         return self.snes.ksp
 
     @cached_property
@@ -113,6 +113,9 @@ class Newton(System):
         left, right = self.flow.outlet_terms(self.flow.outlets.law())
         return LowRank(linear, right, left) if transposed else LowRank(linear, left, right)
 
+    def driven(self, linear: LinearSolver, dense: LowRank | None) -> Driven | None:
+        return None if self.flow.drive is None else Driven(self.flow.drive, linear, dense)
+
     def linearised(
         self,
         rows: Rows,
@@ -144,9 +147,13 @@ class Newton(System):
         step: PseudoStep | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
-        conditions = self.flow.conditions
+        conditions, drive = self.flow.conditions, self.flow.drive
         linear = self.linearised(rows, guess[0], weight, step=step)[0]
         kkt, snes = linear.kkt, self.snes
+        if drive is not None:
+            # The constraint is linear, so it holds from here on, and the residual can do without it.
+            guess = guess[0].copy(), guess[1].copy()
+            Driven(drive, linear, self.dense_part(linear)).hold(*guess, drive.target())
 
         def unpacked(x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
             u, p = kkt.unpack(x)
@@ -160,6 +167,8 @@ class Newton(System):
             if step:
                 mass, diffusion = self._pseudo_matrices(conditions.shape)
                 momentum += step.sigma * Product(mass).of_difference(u, step.start) + step.speed * Product(diffusion)(u)
+            if drive is not None:
+                momentum -= drive.balancing(momentum) * drive.load.ravel()
             kkt.pack(momentum, rows.divergence(u), out.array_w)
 
         def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
@@ -173,10 +182,14 @@ class Newton(System):
         def complete(_: PETSc.Vec, direction: PETSc.Vec) -> bool:
             if (dense := self.dense_part(linear)) is not None:
                 direction.axpy(1.0, packed(*dense.correction(kkt.unpack(direction)[0])))
+            if (driven := self.driven(linear, dense)) is not None:
+                du, dp = (part.copy() for part in kkt.unpack(direction))
+                driven.hold(du, dp, 0.0)
+                packed(du, dp).copy(direction)
             return True
 
         x = packed(*guess)
-        if self.flow.outlets is not None:
+        if self.flow.outlets or drive:
             snes.setLineSearchPreCheck(complete)
         snes.setFunction(residual, kkt.new_vector())
         snes.setJacobian(jacobian, *linear.ksp.getOperators())

@@ -24,11 +24,32 @@ def _space_of(u: Any) -> tuple[fd.MeshGeometry, int, Any]:
 
 def vorticity(u: fd.Function) -> fd.Function:
     """curl u, projected onto continuous elements of the velocity's degree: a scalar in 2D."""
-    dx = _space_of(u)[2]
-    space = on_nodes_of(u.function_space()) if len(u) == 2 else u.function_space()
-    result, trial, test = fd.Function(space, name="vorticity"), fd.TrialFunction(space), fd.TestFunction(space)
+    _space_of(u)
+    return _projected(fd.curl(u), u, "vorticity")
+
+
+def q_criterion(u: fd.Function) -> fd.Function:
+    """Q = ½ (|Ω|² − |S|²), which is positive in a vortex, where the rotation Ω outweighs the strain S.
+
+    Parameters
+    ----------
+    u
+        The velocity.
+
+    Returns
+    -------
+    firedrake.Function
+        Its projection onto continuous elements of the velocity's degree.
+    """
+    _space_of(u)
+    return _projected(-fd.inner(fd.grad(u), fd.grad(u).T) / 2, u, "q_criterion")
+
+
+def _projected(expression: Any, u: fd.Function, name: str) -> fd.Function:
+    space, dx = u.function_space() if expression.ufl_shape else on_nodes_of(u.function_space()), _space_of(u)[2]
+    result, trial, test = fd.Function(space, name=name), fd.TrialFunction(space), fd.TestFunction(space)
     parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
-    fd.solve(fd.inner(trial, test) * dx == fd.inner(fd.curl(u), test) * dx, result, solver_parameters=parameters)
+    fd.solve(fd.inner(trial, test) * dx == fd.inner(expression, test) * dx, result, solver_parameters=parameters)
     return result
 
 

@@ -19,6 +19,7 @@ from ..solvers.result import Result, result_of
 from ..support.errors import InputError, positive
 from ..support.internals import add_up_halos
 from ..support.taping import untapeable
+from .surfaces import SurfaceTraction, Wall
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,35 @@ class WallTraction:
 
 
 @untapeable
-def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") -> WallTraction:
-    """The traction along a boundary in 2D, from the `"multipliers"` or from the `"stress"` of the solution."""
+def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") -> WallTraction | SurfaceTraction:
+    """The traction on a boundary.
+
+    Parameters
+    ----------
+    solver
+        A solver, or its result.
+    boundary
+        A name, a marker, or a list of them.
+    method
+        Whether it comes from the "multipliers", or from the "stress" of the solution alone.
+
+    Returns
+    -------
+    WallTraction or SurfaceTraction
+        The first follows a line in 2D. The second covers a surface in 3D, and can `write` itself for ParaView.
+
+    Examples
+    --------
+    >>> pm.wall_traction(solver, "wall").write("wall.vtu")
+    """
     result = result_of(solver)
-    if result.flow.dim != 2:
-        raise InputError("wall_traction follows a line, so it is for 2D. In 3D use solver.nodal_forces.")
     if method not in ("multipliers", "stress"):
         raise InputError(f"method must be 'multipliers' or 'stress', not {method!r}.")
     with result.reinstated():
-        return _along_wall(result, markers(result.flow.mesh, boundary), method)
+        where = markers(result.flow.mesh, boundary)
+        if result.flow.dim == 2:
+            return _along_wall(result, where, method)
+        return Wall.of(result, where).traction(result, method == "multipliers")
 
 
 def _face_integrals(result: Result, where: Markers) -> np.ndarray:

@@ -24,9 +24,10 @@ from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, positive
 from ..support.fields import is_uniform
 from ..support.internals import inputs, kept_assembly, writer
-from ..support.parallel import largest, smallest, total
+from ..support.parallel import largest, smallest, top_speed, total
 from . import terms
 from .constraints import Constraint
+from .drive import Drive
 from .fluids import Fluid
 from .hydrostatics import Hydrostatics
 from .stabilisation import Damped, OpenLayer, stabilisation
@@ -63,6 +64,7 @@ class Formulation:
     potentials: dict[str, ufl.Form]
     convection: Any
     body_force: Any
+    drive: Drive | None
     hydrostatics: Hydrostatics | None
     nu: Any
     #: Added in quadrature to a fluid's shear rate. The steady solver lowers it to zero in stages.
@@ -127,6 +129,8 @@ class Formulation:
     def inputs(self) -> Inputs:
         """Everything beside `u` that a force or an indicator reads."""
         parts = [self.functional(self.u, Instant(self.u)), self.viscosity]
+        if self.drive is not None:
+            parts.append(self.drive.mean_velocity)
         if self.hydrostatics is not None:
             parts += self.hydrostatics.pressure, self.hydrostatics.force
         return Inputs(self.comm, self.t, self.mesh.coordinates, *parts, without=self.u)
@@ -183,6 +187,8 @@ class Formulation:
             imbalance.append(-terms.convection(self.u, self.motion.velocity))
         if self.body_force is not None:
             imbalance.append(-(self.hydrostatics.force if instant.reduced and self.hydrostatics else self.body_force))
+        if self.drive is not None:
+            imbalance.append(-self.drive.force)
         density = terms.inertia(sum(part for part in imbalance if part is not None), instant.sigma)
         return density * (self.nodal_dx if instant.lumped else self.dx)
 
@@ -282,6 +288,10 @@ class Formulation:
         with self.at_rest():
             volume, area = total(self.comm, cell_volumes(self.mesh).sum()), fd.assemble(fd.Constant(1.0) * self.ds)
             return float(min(2 * self.dim * volume / area if area else np.inf, diameter(self.mesh)))
+
+    def given_speed(self, values: np.ndarray) -> float:
+        """The top speed of these boundary values, or the mean velocity that is held."""
+        return max(top_speed(self.comm, values), 0.0 if self.drive is None else abs(self.drive.speed()))
 
     def check_velocity(self) -> None:
         if not np.isfinite(largest(self.comm, abs(self.u.dat.data_ro))):

@@ -18,12 +18,13 @@ from ..elements.shapes import shape_of
 from ..elements.spaces import check_cells
 from ..meshes.geometry import refuse_tangled
 from ..meshes.markers import EVERYWHERE, boundary_of, has_inner_facets, markers, on_facets
+from ..support.closures import captured
 from ..support.derived import Inputs, Snapshot, derived, latest
 from ..support.errors import InputError, count, finite
 from ..support.fields import as_field, is_uniform
 from . import terms
-from .closures import captured
 from .constraints import Constraint, GaussPoints
+from .drive import Drive, FlowRate
 from .eddies import Smagorinsky
 from .fluids import Fluid, shear_rate
 from .formulation import STEADY, Formulation, Instant
@@ -51,7 +52,7 @@ class FlowProblem:
     bcs
         `DirichletBC`s, and conditions such as `Slip` and `Pressure`. A boundary with none is a free outlet.
     body_force
-        The force on each unit of mass.
+        The force on each unit of mass, or a `FlowRate`.
     t
         The `Constant`, or `Function` on the space "R", that the data know as the time. A stepper advances it.
     constraint
@@ -241,6 +242,8 @@ class FlowProblem:
             functions.append(self.nu.potential)
             parts += self.nu.parameters.values()
         parts += self.stabilisation, self.nu, getattr(self.eddy_viscosity, "constant", None), *functions
+        if isinstance(self.body_force, FlowRate):
+            parts += self.body_force.numbers
         for function in functions:
             parts += captured(function)
         return self._formulation(geometry, conditions, *parts)
@@ -249,7 +252,7 @@ class FlowProblem:
         """Turn what was assigned as a number or a name into what the attribute holds."""
         if not isinstance(self.nu, (Fluid, ufl.core.expr.Expr)):
             self.nu = as_field("The viscosity nu", self.nu, (), self.mesh)
-        if not (self.body_force is None or isinstance(self.body_force, ufl.core.expr.Expr)):
+        if not (self.body_force is None or isinstance(self.body_force, (ufl.core.expr.Expr, FlowRate))):
             self.body_force = as_field("body_force", self.body_force, (self.dim,), self.mesh)
         if not (self.convection is None or callable(self.convection)):
             self._choose_convection(self.convection)
@@ -285,8 +288,11 @@ class FlowProblem:
         u, v, mesh, eddies = self.u, fd.Function(self.space), self.mesh, self.eddy_viscosity
         if not isinstance(self.nu, Fluid):
             as_field("The viscosity nu", self.nu, (), mesh)
-        if self.body_force is not None:
-            as_field("body_force", self.body_force, (self.dim,), mesh)
+        force, drive = self.body_force, None
+        if isinstance(force, FlowRate):
+            force, drive = force.other_force, Drive(force, conditions, self.dx)
+        if force is not None:
+            as_field("body_force", force, (self.dim,), mesh)
         if eddies is not None:
             if isinstance(eddies, (type, ufl.core.expr.Expr)) or not callable(eddies):
                 raise InputError("eddy_viscosity must be a function of the velocity, such as pm.Smagorinsky().")
@@ -304,8 +310,9 @@ class FlowProblem:
             v=v,
             potentials=potentials,
             convection=None if self.convection is None else self.convection(u),
-            body_force=self.body_force,
-            hydrostatics=Hydrostatics.of(u, conditions, self.motion, self.body_force, self._sorter.as_loads(self.bcs)),
+            body_force=force,
+            drive=drive,
+            hydrostatics=Hydrostatics.of(u, conditions, self.motion, force, self._sorter.as_loads(self.bcs)),
             nu=self.nu.frozen() if isinstance(self.nu, Fluid) else self.nu,
             rate_floor=self._rate_floor,
             viscosity=self.viscosity,

@@ -1,4 +1,4 @@
-"""Pictures of plane fields. Every rank draws the same figure, and `save_figure` writes it once."""
+"""Pictures of plane fields and of cuts. Every rank draws the same figure, and `save_figure` writes it once."""
 
 import os
 from pathlib import Path
@@ -19,6 +19,7 @@ from ..meshes.probes import probe
 from ..support.errors import InputError
 from ..support.io.files import check_writable, replacing
 from ..support.parallel import gathered, together
+from .cuts import cut
 
 #: The ranks that drew each figure.
 _COMMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
@@ -26,7 +27,9 @@ _COMMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 def _axes(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> Any:
     if plane and (mesh.topological_dimension, mesh.geometric_dimension) != (2, 2):
-        raise InputError("Only plane meshes can be drawn. For 3D, use pm.VTKSeries and ParaView.")
+        raise InputError(
+            "This needs a plane mesh. In 3D, give plot_field a cut such as plane='z=0.5', or use pm.VTKSeries."
+        )
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -37,13 +40,17 @@ def _axes(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> An
     return ax
 
 
+def _nodal(field: fd.Function) -> fd.Function:
+    if not is_lagrange(field):
+        raise InputError("Only fields on CG, DG, Q or DQ spaces can be drawn. Interpolate this one first.")
+    return as_nodal(field)
+
+
 def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
     """Triangles that follow the curved cells, and the field, or a vector's length, at their corners."""
     from matplotlib.tri import Triangulation
 
-    if not is_lagrange(field):
-        raise InputError("Only fields on CG, DG, Q or DQ spaces can be drawn. Interpolate this one first.")
-    V = (field := as_nodal(field)).function_space()
+    V = (field := _nodal(field)).function_space()
     mesh = V.mesh()
     n = 1 + 2 * max(degree_of(V), degree_of(mesh.coordinates))
     points, shape = lattice(np.linspace(0, 1, n), 2), shape_of(mesh)
@@ -57,10 +64,49 @@ def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
     return Triangulation(x, y, triangles), values[:, 0] if V.value_size == 1 else np.linalg.norm(values, axis=1)
 
 
-def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Colour a scalar field, or a vector's length. `style` goes to `tripcolor`. Returns the axes."""
-    ax = _axes(ax, field.function_space().mesh())
-    image = ax.tripcolor(*_sample(field), **({"shading": "gouraud", "rasterized": True} | style))
+def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, plane: Any = None, **style: Any) -> Any:
+    """Colour a scalar field, or a vector's length.
+
+    Parameters
+    ----------
+    field
+        A `Function` on a Lagrange space.
+    ax, label
+        The axes to draw on, and the text of a colour bar.
+    plane
+        In 3D, the cut to draw: "z=0.5", or a point and a normal.
+    **style
+        These go to Matplotlib's `tripcolor`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If a solid has no `plane`, or the plane misses it.
+
+    Examples
+    --------
+    >>> pm.save_figure(pm.plot_field(u, plane="z=0.5", label="speed"), "speed.png")
+    """
+    mesh = field.function_space().mesh()
+    if plane is None:
+        ax, drawn = _axes(ax, mesh), _sample(field)
+    elif mesh.topological_dimension != 3:
+        raise InputError("A plane cuts a mesh in 3D. This one is a plane already.")
+    else:
+        from matplotlib.tri import Triangulation
+
+        corners, values, names = cut(_nodal(field), plane)
+        x, y = corners.reshape(-1, 2).T
+        triangles = Triangulation(x, y, np.arange(3 * len(corners)).reshape(-1, 3))
+        drawn = triangles, (values if values.shape[2] == 1 else np.linalg.norm(values, axis=2)).ravel()
+        # Gouraud shading would smear the slivers that a cut leaves.
+        style = {"shading": "flat", "antialiased": False} | style
+        (ax := _axes(ax, mesh, plane=False)).set(aspect="equal", xlabel=names[0], ylabel=names[1])
+    image = ax.tripcolor(*drawn, **({"shading": "gouraud", "rasterized": True} | style))
     ax.margins(0)
     if label is not None:
         ax.figure.colorbar(image, cax=ax.inset_axes([1.02, 0, 0.025, 1]), label=label)

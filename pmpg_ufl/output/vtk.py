@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import firedrake as fd
 
-from ..analysis.fields import vorticity
+from ..analysis.fields import q_criterion, vorticity
 from ..support.derived import derived
 from ..support.errors import InputError
 from ..support.internals import write_vtu
@@ -23,6 +23,7 @@ OUTPUTS = {
     "velocity": lambda solver: fd.Function(solver.problem.u),
     "pressure": lambda solver: solver.pressure(),
     "vorticity": lambda solver: vorticity(solver.problem.u),
+    "q_criterion": lambda solver: q_criterion(solver.problem.u),
 }
 
 

@@ -29,7 +29,7 @@ from ..support.errors import InputError, finite
 from ..support.parallel import largest
 from ..support.taping import untapeable
 from . import checkpoint
-from .checkpoint import Restored
+from .checkpoint import Means, Restored
 from .result import Result
 
 
@@ -75,6 +75,8 @@ class FlowSolver:
         #: The last `restore`, after which recorders continue their files.
         self.restored: Restored | None = None
         self._fields: list[fd.Function] = []
+        #: What each `Average` has gathered, for the checkpoints.
+        self.means: dict[str, Means] = {}
         self._present_system()
 
     def _present_system(self) -> Any:
@@ -229,6 +231,10 @@ class FlowSolver:
         """`result.flow_rate`: the volume that leaves through a boundary in unit time."""
         return self._result_for(boundary).flow_rate(boundary)
 
+    def pressure_gradient(self) -> float:
+        """`result.pressure_gradient`: the mean gradient that holds a `FlowRate`."""
+        return self.result.pressure_gradient()
+
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
         """`result.nodal_forces`: the force at each node of a boundary, or the load on a solid's `space`."""
         return self._result_for(boundary).nodal_forces(boundary, space)
@@ -275,7 +281,7 @@ class FlowSolver:
         else:
             with self._result.reinstated():
                 run = run._replace(states=checkpoint.shifted(run.states, system.flow, 1))
-        checkpoint.save(path, system.flow, run, self._order, self.statistics.steps, fields)
+        checkpoint.save(path, system.flow, run, self._order, self.statistics.steps, fields, self.means)
         self._fields = fields
 
     @untapeable
@@ -309,4 +315,5 @@ class FlowSolver:
         if not self.steady:
             self.statistics.steps = stored.steps
         self._publish(system.flow, run)
-        self._fields, self.restored = fields, Restored(run.states[0].t, path, stored.field_names)
+        self._fields, self.restored = fields, Restored(run.states[0].t, path, stored.field_names, stored.means)
+        self.means = dict(stored.means)

@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,17 @@ from ..support.io import storage
 from ..support.parallel import largest, top_speed
 
 
+@dataclass
+class Means:
+    """What an `Average` has gathered over this `duration`."""
+
+    fields: dict[str, fd.Function]
+    duration: float
+
+    def copy(self) -> "Means":
+        return Means({name: field.copy(deepcopy=True) for name, field in self.fields.items()}, self.duration)
+
+
 class Stored(NamedTuple):
     """The contents of a file. `fields` are the values of those that were asked for, out of all its `field_names`."""
 
@@ -34,12 +46,15 @@ class Stored(NamedTuple):
     linearisation: LinearisationPoint | None
     fields: list[np.ndarray]
     field_names: list[str]
+    means: dict[str, Means]
 
 
 class Restored:
     """One call of `restore`, which took the run back to the time `t`."""
 
-    def __init__(self, t: float, path: str | os.PathLike, field_names: list[str]) -> None:
+    def __init__(self, t: float, path: str | os.PathLike, field_names: list[str], means: dict[str, Means]) -> None:
+        #: Those of each `Average` at that time, by its arguments.
+        self.means = means
         self.t, self._path, self._field_names = t, Path(path).resolve(), set(field_names)
         #: The files whose records after `t` have been dropped, which must happen only once.
         self.rewound: set[Any] = set()
@@ -97,7 +112,13 @@ def shifted(states: list[State], flow: Formulation, sign: int) -> list[State]:
 
 
 def save(
-    path: str | os.PathLike, flow: Formulation, run: RunState, order: int, steps: int, own: list[fd.Function]
+    path: str | os.PathLike,
+    flow: Formulation,
+    run: RunState,
+    order: int,
+    steps: int,
+    own: list[fd.Function],
+    means: dict[str, Means],
 ) -> None:
     # A modal basis depends on each cell's orientation, which a new partition may change.
     fields = {f"field_{field.name()}": as_nodal(field) for field in own}
@@ -129,9 +150,14 @@ def save(
         "pace": run.step_size._asdict(),
         "first_speed": run.first_speed,
     }
+    if flow.drive is not None:
+        header["pushes"] = [state.push for state in run.states]
     if run.states[0].outlets is not None:
         pressures = np.array([state.outlets for state in run.states])
         header["outlets"] = {name: pressures[..., i].tolist() for i, name in enumerate(_outlet_names(flow))}
+    header["averages"] = {key: {"duration": mean.duration, "fields": list(mean.fields)} for key, mean in means.items()}
+    for number, average in enumerate(means.values()):
+        fields |= {f"mean{number}_{name}": field for name, field in average.fields.items()}
     with flow.at_rest():
         storage.write(Path(path), flow.mesh, fields, header)
 
@@ -155,6 +181,13 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
             raise InputError(f"{mismatch}: it has no field {missing[0]!r}.")
         wanted = [name for name in header["fields"] if name in own_spaces or not name.startswith("field_")]
         stored = {name: file.load_function(mesh, name) for name in wanted}
+        means = {
+            key: Means(
+                {name: file.load_function(mesh, f"mean{number}_{name}") for name in average["fields"]},
+                average["duration"],
+            )
+            for number, (key, average) in enumerate(header.get("averages", {}).items())
+        }
 
     values = {}
     for name, source in stored.items():
@@ -168,6 +201,12 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
                 raise InputError(f"{mismatch}: it was written on another mesh. Use the mesh of pm.read_mesh('{path}').")
         values[name] = target.dat.data_ro.copy()
 
+    for average in means.values():
+        for name, source in average.fields.items():
+            average.fields[name] = fd.Function(fd.FunctionSpace(flow.mesh, source.ufl_element()))
+            with flow.at_rest():
+                copy_field(source, average.fields[name])
+
     if (reactions := values.get("reactions")) is not None:
         # Under new boundary conditions the old reactions mean nothing.
         stray = reactions.copy()
@@ -178,6 +217,11 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
         State(t, values[f"velocity_{age}"], dt, values.get(f"multipliers_{age}"), None if age else reactions)
         for age, (t, dt) in enumerate(zip(header["times"], header["step_sizes"], strict=True))
     ]
+    if flow.drive is not None and "pushes" not in header:
+        # Another force drove that run, so its reactions and its history are not this flow's.
+        states = [states[0]._replace(reactions=None)]
+    for age, push in enumerate(header.get("pushes", ()) if flow.drive else ()):
+        states[age] = states[age]._replace(push=push)
     for age, bodies in enumerate(header["bodies"] if flow.motion else ()):
         states[age] = states[age]._replace(
             shift=values[f"shift_{age}"], mesh_velocity=values[f"drift_{age}"], bodies=np.reshape(bodies, (2, -1))
@@ -196,6 +240,7 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
         LinearisationPoint(values["anchor"], header["anchor"], *trust) if "anchor" in values else None,
         [values[name] for name in own_spaces],
         names,
+        means,
     )
 
 

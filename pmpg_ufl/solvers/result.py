@@ -191,6 +191,24 @@ class Result:
         )
 
     @untapeable
+    def pressure_gradient(self) -> float:
+        """The mean gradient of the pressure along the direction of a `FlowRate`, which `pressure` leaves out.
+
+        Returns
+        -------
+        float
+            It is negative where it drives the flow along that direction.
+
+        Raises
+        ------
+        InputError
+            If the problem has no `FlowRate`.
+        """
+        if self.flow.drive is None:
+            raise InputError("pressure_gradient is that of a pm.FlowRate, and this problem's body_force is none.")
+        return -self.run.states[0].push
+
+    @untapeable
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
         """The force of the fluid at each node of a boundary, and zero elsewhere.
 

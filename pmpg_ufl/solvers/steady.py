@@ -91,6 +91,9 @@ class SteadySolver(FlowSolver):
         good = domain.read()
         flow.set_time(good.t)
         flow.viscosity_range()
+        if flow.drive is not None:
+            # After a failure the forms keep the last solve's force.
+            good = good._replace(push=float(flow.drive.push))
         try:
             start, values = domain.placed(good, None), conditions.values()
             rows = newton.divergence.rows(values)
@@ -102,10 +105,15 @@ class SteadySolver(FlowSolver):
             with petsc_errors():
                 u, p = self._continued(newton, rows, values, start.u.copy())
                 if not (linear := newton.linear_solver(rows.released)).is_divergence_free(rows, u):
-                    (newton.dense_part(linear) or linear).minimise(newton.momentum(u), u, p)
+                    dense = newton.dense_part(linear)
+                    (newton.driven(linear, dense) or dense or linear).minimise(newton.momentum(u), u, p)
             rows.normalise(p)
+            push = 0.0
+            if (drive := flow.drive) is not None:
+                push = float(drive.push) + drive.balancing(newton.momentum(u).ravel() + rows.gradient(p))
+                drive.set_push(push)
             reactions = -conditions.constrained_part(newton.momentum(u)[conditions.nodes] + rows.boundary_gradient(p))
-            good = start._replace(u=u, p=p, reactions=reactions, outlets=None)
+            good = start._replace(u=u, p=p, reactions=reactions, outlets=None, push=push)
         finally:
             flow.rate_floor.assign(0.0)
             domain.write(good)
@@ -115,7 +123,7 @@ class SteadySolver(FlowSolver):
         """Newton's method from the guess. From rest, or if that fails, raise the convection in stages from none."""
         flow, conditions, p = newton.flow, newton.flow.conditions, np.zeros_like(rows.weights)
         # A fluid starts out as a Newtonian one, whose shear rate never falls below the flow's typical one.
-        typical_rate = 10 * top_speed(self.comm, values) / diameter(flow.mesh) or 1.0
+        typical_rate = 10 * flow.given_speed(values) / diameter(flow.mesh) or 1.0
         self.continuation = []
 
         def stage(weight: float, start: Iterate) -> Iterate:
@@ -194,6 +202,8 @@ class SteadySolver(FlowSolver):
             linear, transposed = newton.linearised(rows, run.states[0].u, transposed=True)
             gradient, dense = Product(transposed)(values), newton.dense_part(linear, transposed=True)
             (dense or linear).minimise(gradient if dense is None else gradient + dense.times(values), values, q)
+            if (driven := newton.driven(linear, dense)) is not None:
+                driven.hold(values, q, 0.0)
         z.dat.data_wo[:] = values
         return function_of(rows.space, val=q)
 

@@ -173,7 +173,7 @@ class TimeStepper(FlowSolver):
         speed = top_speed(self.comm, state.u)
         state = domain.placed(state, 0.01 * time_scale(flow, speed, speed) if self._dt is None else self.dt)
         values = flow.conditions.values()
-        return RunState([state], system.divergence.rows(values), max(speed, top_speed(self.comm, values)))
+        return RunState([state], system.divergence.rows(values), max(speed, flow.given_speed(values)))
 
     @no_annotations
     @np.errstate(over="ignore", invalid="ignore")

@@ -179,6 +179,8 @@ class AutomaticSteps(GivenSteps):
         if not limit:
             conditions, u = self._flow.conditions, self._now.u.copy()
             u[conditions.nodes] += conditions.mismatch(u, conditions.values())
+            if (drive := self._flow.drive) is not None and not drive.integral(u):
+                u += drive.speed() * drive.direction
             rate = self._crossing_rate(u)
             limit = self._stable(rate) if rate else min(ceiling, remaining / 100)
         if self._order == 1:

@@ -28,6 +28,8 @@ class Domain:
     def write(self, state: State) -> None:
         self.flow.set_time(state.t)
         self.flow.set_velocity(state.u)
+        if self.flow.drive is not None:
+            self.flow.drive.set_push(state.push)
         if (outlets := self.flow.outlets) is not None and state.outlets is not None:
             outlets.impose(state.outlets, state.t)
         elif outlets is not None:

@@ -1,5 +1,6 @@
 """Minimising the functional under the constraints, which is all that a time scheme asks for."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -66,5 +67,9 @@ class Minimiser:
         """Whether a state meets the boundary conditions and the rows."""
         flow, values = self.operator.flow, self._boundary_values(state.t)
         if top_speed(flow.comm, flow.conditions.mismatch(state.u, values)) > 1e-12 * top_speed(flow.comm, state.u):
+            return False
+        if (drive := flow.drive) is not None and not math.isclose(
+            drive.integral(state.u), drive.target(), rel_tol=1e-12
+        ):
             return False
         return self.operator.system.linear_solver(self.rows.released).is_divergence_free(self.rows, state.u, slack=10)

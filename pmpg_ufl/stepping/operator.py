@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..algebra.linear import LinearSolver
-from ..algebra.low_rank import LowRank
+from ..algebra.low_rank import Driven, LowRank
 from ..algebra.matrices import velocity_matrix
 from ..algebra.matrix_free import VelocityKernels, VelocityOperator, boundary_products
 from ..algebra.system import System
@@ -26,7 +26,9 @@ class StepMatrix:
     """The matrix A of a step, with the linear solver that holds it."""
 
     def __init__(self, linear: LinearSolver, rows: Rows, matrix: PETSc.Mat, dense: LowRank | None) -> None:
-        self._dense, self.minimise = dense, (dense or linear).minimise
+        self._dense, self._drive = dense, linear.kkt.flow.drive
+        self._driven = None if self._drive is None else Driven(self._drive, linear, dense)
+        self.minimise = (self._driven or dense or linear).minimise
         self.linear, self.rows, self.matrix, self._conditions = linear, rows, matrix, linear.kkt.flow.conditions
         self._at_boundary, self._from_boundary = boundary_products(matrix, self._conditions.dofs, linear.kkt.symmetric)
 
@@ -67,7 +69,11 @@ class StepMatrix:
 
     def state(self, t: float, u: np.ndarray, p: np.ndarray, gradient: np.ndarray) -> State:
         """A minimum with its reactions, which balance this `gradient` at the constrained nodes."""
-        return State(t, u, 0.0, p, -self._conditions.constrained_part(gradient + self.rows.boundary_gradient(p)))
+        gradient, push = gradient + self.rows.boundary_gradient(p), 0.0
+        if self._drive is not None and self._driven is not None:
+            gradient -= self._driven.push * self._drive.load[self._conditions.nodes]
+            push = float(self._drive.push) + self._driven.push
+        return State(t, u, 0.0, p, -self._conditions.constrained_part(gradient), push=push)
 
     def response(self, values: np.ndarray) -> State:
         """What adding `values` to the boundary data would add to a minimum."""
@@ -125,6 +131,9 @@ class StepOperator:
             writer(self.instant.convection_weight)(stage.convection_weight)
         if stage.rate is not None:
             self._set_rate(stage.rate.u)
+        if self.flow.drive is not None:
+            # A loose solve needs a good guess.
+            self.flow.drive.set_push(stage.known.states[0].push)
         self._law = None
         if stage.rate is not None and self.flow.outlets is not None:
             rate = stage.rate.of("outlets") - self._sigma * stage.known.of("outlets")

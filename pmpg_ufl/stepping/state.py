@@ -22,6 +22,8 @@ class State(NamedTuple):
     bodies: np.ndarray | None = None
     #: The pressures of any Windkessel outlets, and in a second row those of their capacitors. None if steady.
     outlets: np.ndarray | None = None
+    #: The uniform force that holds a `FlowRate`.
+    push: float = 0.0
 
     def after(self, dt: float) -> "State":
         """The same, as reached by a step of this size."""

@@ -1,0 +1,178 @@
+"""Traction on a wall as a field on its own cells, which may be the triangles of a surface."""
+
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.spatial
+from firedrake.petsc import PETSc
+
+from ..elements.cells import cell_nodes, global_numbers, over_faces
+from ..elements.reference import facet_nodes, hats, reference_nodes
+from ..elements.shapes import shape_of
+from ..forms.formulation import Formulation
+from ..meshes.geometry import cell_map
+from ..meshes.markers import Markers, has_inner_facets, nodes_on, on_facets
+from ..meshes.parts import facets_on
+from ..solvers.result import Result
+from ..support.cholesky import DefiniteSolver
+from ..support.derived import derived
+from ..support.errors import InputError, positive
+from ..support.fields import function_of
+from ..support.internals import kept_assembly, kept_matrix, writer
+from ..support.io.files import replacing
+from ..support.parallel import gathered, on_root
+from ..support.sparse import Product, vector
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Fields at the nodes of a wall, the same on every rank. `cells` are triangles of `points`, or lines in 2D."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    comm: Any
+
+    def write(self, path: str | os.PathLike) -> None:
+        """Write the wall with all its fields to a `.vtu` file. It is collective."""
+        import meshio
+
+        if (target := Path(path)).suffix != ".vtu":
+            raise InputError(f"A surface is written to a .vtu file, not to '{path}'.")
+
+        def in_space(values: np.ndarray) -> np.ndarray:
+            return values if values.ndim == 1 else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+
+        def save() -> None:
+            data = {field.name: in_space(getattr(self, field.name)) for field in fields(self)[len(fields(Surface)) :]}
+            kind = "triangle" if self.cells.shape[1] == 3 else "line"
+            with replacing(target) as scratch:
+                meshio.write_points_cells(scratch, in_space(self.points), [(kind, self.cells)], data, file_format="vtu")
+
+        on_root(self.comm, save)
+
+
+@dataclass(frozen=True)
+class SurfaceTraction(Surface):
+    """The fluid's force on each unit of a wall's area, over the density. `shear` is its part along the wall."""
+
+    traction: np.ndarray
+    shear: np.ndarray
+
+    def skin_friction(self, speed: float = 1.0) -> np.ndarray:
+        """2 |τ| / U²."""
+        return 2 * np.linalg.norm(self.shear, axis=1) / positive("speed", speed) ** 2
+
+
+@dataclass(frozen=True)
+class MeanShear(Surface):
+    """The mean `shear` vector, the mean of its `magnitude` (TAWSS), and the oscillatory shear index, from 0 to ½."""
+
+    shear: np.ndarray
+    magnitude: np.ndarray
+    oscillatory_index: np.ndarray
+
+
+class Wall:
+    """Projects the traction onto the velocity's space along one wall. Inside the mesh it is the mean of both faces."""
+
+    def __init__(self, flow: Formulation, where: Markers) -> None:
+        V, mesh = flow.space, flow.mesh
+        self._flow, self._where = flow, where
+        #: The owned nodes of the wall.
+        self.nodes = np.unique((nodes := nodes_on(V, where))[nodes < V.node_set.size])
+        self._pressure, self._missed = fd.Function(flow.constraint.pressure_space(V)), fd.Function(V)
+        n, w, inner = fd.FacetNormal(mesh), fd.TestFunction(V), has_inner_facets(mesh, where)
+
+        def tested(field: Any) -> Any:
+            return over_faces(mesh, on_facets(mesh, where) * fd.dot(field, w), 2 * flow.degree + 4, inner)
+
+        push = self._pressure * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n) + self._missed
+        self._push, self._shear = (kept_assembly(tested(part)) for part in (push, push - fd.dot(push, n) * n))
+        self._areas, self._mass = (
+            kept_assembly(tested(fd.as_vector([1] * flow.dim))),
+            kept_matrix(tested(fd.TrialFunction(V))),
+        )
+        self._collect, self._spread = (Product(hats(V, self.nodes, flow.dim), transpose) for transpose in (True, False))
+
+    @classmethod
+    def of(cls, result: Result, where: Markers) -> "Wall":
+        """The one that the results of a formulation share."""
+        if ("wall", where) not in result.loads:
+            result.loads["wall", where] = cls(result.flow, where)
+        return result.loads["wall", where]
+
+    @derived
+    def _projection(self, shift: np.ndarray | None) -> DefiniteSolver:
+        off_wall, matrix = np.ones((self._flow.space.node_set.size, self._flow.dim)), self._mass()
+        off_wall[self.nodes] = 0
+        matrix.setDiagonal(vector(self._flow.comm, off_wall.ravel()), PETSc.InsertMode.ADD_VALUES)
+        return DefiniteSolver(matrix, 3, "jacobi", "pmpg_wall_")
+
+    def _prepare(self, result: Result, multipliers: bool) -> DefiniteSolver:
+        writer(self._pressure)(result.pressure().dat.data_ro)
+        writer(self._missed)(missed := np.zeros_like(self._missed.dat.data_ro))
+        if multipliers:
+            # What the stress misses of the reactions is lumped onto the vertices, which cancels the ripple of the
+            # chequered mode and keeps the net force.
+            lacking = (result.nodal_forces(self._where).dat.data_ro - self._push())[self.nodes]
+            areas = self._collect(self._areas()[self.nodes]).copy()
+            missed[self.nodes] = self._spread(self._collect(lacking) / np.where(areas > 0, areas, 1)).reshape(
+                lacking.shape
+            )
+            writer(self._missed)(missed)
+        return self._projection(result.run.states[0].shift)
+
+    def shear(self, result: Result) -> np.ndarray:
+        """At `nodes`. The user's objects must hold the result."""
+        solve = self._prepare(result, True)
+        return solve(self._shear().ravel()).reshape(-1, self._flow.dim)[self.nodes]
+
+    def traction(self, result: Result, multipliers: bool) -> SurfaceTraction:
+        solve = self._prepare(result, multipliers)
+        parts = [solve(load().ravel()).reshape(-1, self._flow.dim)[self.nodes] for load in (self._push, self._shear)]
+        return SurfaceTraction(*on_wall(self._flow.space, self._where, self.nodes, *parts))
+
+
+def _facet_cells(V: Any) -> np.ndarray:
+    """The local nodes (facet, cell, corner) of lines or triangles that cover each facet."""
+    places, nodes = reference_nodes(V), facet_nodes(V)
+    if V.value_size == 2:
+        return np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2)
+    cells, centre = [], shape_of(V.mesh()).centre
+    for own in nodes:
+        flat = places[own] - places[own].mean(axis=0)
+        axes = np.linalg.svd(flat)[2]
+        triangles = own[scipy.spatial.Delaunay(flat @ axes[:2].T).simplices]
+        volumes = np.linalg.det(places[triangles] - centre)
+        # Nodes along an edge may give a triangle without any area.
+        cells.append(triangles[abs(volumes) > 1e-9])
+    return np.array(cells)
+
+
+def on_wall(V: Any, where: Markers, nodes: np.ndarray, *values: np.ndarray) -> tuple[Any, ...]:
+    """The arguments of a `Surface`, from values at these owned nodes."""
+    mesh, comm = V.mesh(), V.comm
+    cells, facets = np.nonzero(facets_on(mesh, where))
+    corners, rows = _facet_cells(V)[facets], cells[:, None, None]
+    positions = cell_map(mesh, reference_nodes(V))[0]
+    places, numbers = positions[rows, corners], cell_nodes(V)[rows, corners]
+    if V.value_size == 3:
+        # All normals point out of the fluid.
+        inward = np.linalg.det(places - positions.mean(axis=1)[rows]) < 0
+        places[inward], numbers[inward] = places[inward][:, ::-1], numbers[inward][:, ::-1]
+    whole = []
+    for part in values:
+        field = function_of(
+            V, part.reshape(len(nodes), part.shape[1] if part.ndim > 1 else 1) + np.zeros(V.value_size), nodes=nodes
+        )
+        found = gathered(comm, field.dat.data_ro_with_halos[numbers.ravel()])
+        whole.append(found if part.ndim > 1 else found[:, 0])
+    places, keys = gathered(comm, places.reshape(-1, V.value_size)), gathered(comm, global_numbers(V)[numbers.ravel()])
+    # A node on a periodic seam has two places.
+    rounded = np.round(places / (1e-7 * np.ptp(places, axis=0).max()) + 0.123)
+    _, first, same = np.unique(np.column_stack([rounded, keys]), axis=0, return_index=True, return_inverse=True)
+    return places[first], same.reshape(-1, V.value_size), comm, *(part[first] for part in whole)
