@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..forms.drive import Drive
+from ..support.errors import InputError
 from ..support.parallel import top_speed, total
 from ..support.sparse import Product
 from .linear import LinearSolver
@@ -62,6 +63,8 @@ class Driven:
         self._u, self._p = np.zeros_like(drive.load), np.zeros_like(linear.kkt.rows.weights)
         self._inner.minimise(-drive.load, self._u, self._p)
         self._gain = drive.integral(self._u)
+        if not abs(self._gain) * linear.kkt.stiffness > 1e-9 * drive.integral(drive.load):
+            raise InputError("A pm.FlowRate cannot drive this flow, since walls block the way along its direction.")
         #: The force that the last solve added to that in its gradient.
         self.push = 0.0
 

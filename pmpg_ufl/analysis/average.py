@@ -74,10 +74,10 @@ class Average:
         if (restored := solver.restored) is not None and restored not in self._restores:
             self._restores.add(restored)
             self._means, self._last = restored.means[key].copy() if key in restored.means else Means({}, 0.0), None
-            if key not in restored.means and restored.t > self._after and restored.means and solver.comm.rank == 0:
-                warn(
-                    f"The checkpoint's averages have other arguments, so this one starts anew: {list(restored.means)}."
-                )
+            is_late = restored.t > self._after and (restored.means or math.isfinite(self._after))
+            if key not in restored.means and is_late and solver.comm.rank == 0:
+                others = f" It has some with other arguments: {list(restored.means)}." if restored.means else ""
+                warn(f"The checkpoint does not hold this Average, which starts at t = {restored.t:g}.{others}")
         solver.means[key] = self._means
 
     def _sample(self, solver: Any, has_result: bool) -> dict[str, fd.Function]:

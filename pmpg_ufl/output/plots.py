@@ -28,7 +28,7 @@ _COMMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 def _axes(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> Any:
     if plane and (mesh.topological_dimension, mesh.geometric_dimension) != (2, 2):
         raise InputError(
-            "This needs a plane mesh. In 3D, give plot_field a cut such as plane='z=0.5', or use pm.VTKSeries."
+            "This needs a plane mesh. In 3D, give plot_field a cut such as plane='z=0.5', or use ParaView."
         )
     if ax is None:
         import matplotlib.pyplot as plt
@@ -64,7 +64,7 @@ def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
     return Triangulation(x, y, triangles), values[:, 0] if V.value_size == 1 else np.linalg.norm(values, axis=1)
 
 
-def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, plane: Any = None, **style: Any) -> Any:
+def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, *, plane: Any = None, **style: Any) -> Any:
     """Colour a scalar field, or a vector's length.
 
     Parameters

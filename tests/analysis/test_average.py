@@ -21,7 +21,10 @@ def rocking(mesh=None, dt=0.02, **options):
     )
 
 
-@pytest.mark.parametrize(("quadrilateral", "constraint"), [(True, None), (False, None), (True, pm.TaylorHood())])
+@pytest.mark.parametrize(
+    ("quadrilateral", "constraint"),
+    [(True, None), *(pytest.param(*own, marks=pytest.mark.slow) for own in ((False, None), (True, pm.TaylorHood())))],
+)
 def test_means_stresses_and_wall_shear_over_one_period_of_uneven_steps(quadrilateral, constraint):
     stepper = rocking(mesh := fd.UnitSquareMesh(3, 3, quadrilateral=quadrilateral), constraint=constraint)
     x, y = fd.SpatialCoordinate(mesh)
@@ -68,6 +71,7 @@ def test_the_means_survive_a_restart_on_other_ranks(tmp_path):
         stepper.run(0.5, pm.Average(0.2))
 
 
+@pytest.mark.slow
 def test_a_moving_mesh_is_averaged_at_its_nodes():
     V, t = pm.velocity_space(mesh := flows.square(3)), fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
@@ -94,7 +98,7 @@ SOLIDS = {
 }
 
 
-@pytest.mark.parametrize("name", SOLIDS)
+@pytest.mark.parametrize("name", ["hexahedra", pytest.param("tetrahedra", marks=pytest.mark.slow)])
 def test_traction_on_a_surface(name, tmp_path):
     V = pm.velocity_space(mesh := SOLIDS[name]())
     x, y, z = fd.SpatialCoordinate(mesh)

@@ -133,7 +133,11 @@ def test_gradients_by_the_mean_velocity_the_viscosity_and_a_wall(steady):
 def test_refusals():
     closed = flows.cavity(2)
     closed.body_force = pm.FlowRate(1)
+    blocked = channel(mesh=flows.with_sheet(channel().mesh, lambda x, y: abs(x - 1) < 1e-9))
+    blocked.bcs += (fd.DirichletBC(blocked.space, 0, 9),)
     for message, call in [
+        ("walls block", lambda: flows.steady(blocked)),
+        ("walls block", lambda: pm.TimeStepper(blocked, 0.1).advance()),
         ("periodic along", closed.formulation),
         ("must not be zero", lambda: pm.FlowRate(1, (0, 0))),
         ("finite number", lambda: pm.FlowRate(fd.SpatialCoordinate(closed.mesh)[0])),

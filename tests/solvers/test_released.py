@@ -32,7 +32,7 @@ def test_every_name_keeps_its_arguments():
     for name, expected in stored("arguments").items():
         item = functools.reduce(getattr, name.split("."), pm)
         # More arguments may come before those that are passed on.
-        named = [argument for argument in expected or () if argument != "solver_options"]
+        named = [argument for argument in expected or () if argument not in ("solver_options", "style")]
         assert not expected or (arguments(item)[: len(named)] == named and set(expected) <= set(arguments(item))), name
 
 
