@@ -43,6 +43,7 @@ def test_kovasznay(demo):
     assert np.isnan(errors["gauss3-centre"]).all()
 
 
+@pytest.mark.slow
 def test_rotating_frame(demo):
     table = demo("rotating_frame")["table"]
     assert table["point rows", "change at rate 1000"] < 1e-7 and table["Taylor-Hood", "change at rate 1000"] > 0.05
@@ -63,6 +64,7 @@ def test_cavity(demo):
 
 
 @FULL
+@pytest.mark.slow
 def test_step(demo, flags):
     variables = demo("step", flags)
     table = variables["table"]
@@ -78,6 +80,7 @@ def test_gartling(demo, flags):
 
 
 @FULL
+@pytest.mark.slow
 def test_open_cylinder(demo, flags):
     assert demo("open_cylinder", flags)["table"].column("PMPG")[:4] == pytest.approx(
         [2.13, 1.57, 1.36, 0.168], rel=0.02
@@ -89,6 +92,7 @@ def test_heated_cavity(demo, flags):
     assert demo("heated_cavity", flags)["table"].column("Nusselt number") == pytest.approx([2.243] * 3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_error_measures(demo):
     variables = demo("error_measures")
     ranks, cycle = variables["ranks"], variables["cycle"]

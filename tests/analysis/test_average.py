@@ -98,7 +98,8 @@ SOLIDS = {
 }
 
 
-@pytest.mark.parametrize("name", ["hexahedra", pytest.param("tetrahedra", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", SOLIDS)
+@pytest.mark.slow
 def test_traction_on_a_surface(name, tmp_path):
     V = pm.velocity_space(mesh := SOLIDS[name]())
     x, y, z = fd.SpatialCoordinate(mesh)

@@ -39,6 +39,7 @@ def test_poiseuille_flow_with_gravity_across_it(quadrilateral, path, constraint)
     assert np.linalg.norm(solver.error_indicator().dat.data_ro) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_wavy_channel_equals_one_with_that_force():
     solver = flows.steady(problem := channel(nu=0.01, wavy=0.15))
     driven, drag = problem.u.copy(deepcopy=True), solver.force("on_boundary")
@@ -76,6 +77,7 @@ def test_a_pulsing_flow_rate_at_the_order_of_the_scheme(options):
 @pytest.mark.parametrize(
     ("nu", "path"), [(0.05, "direct"), (0.05, "fieldsplit"), (pm.Carreau(0.08, 1.0, 0.6), "direct")]
 )
+@pytest.mark.slow
 def test_automatic_steps_from_rest_reach_the_steady_flow(nu, path):
     steady, problem = flows.steady(channel(nu=nu, wavy=0.1)), channel(nu=nu, wavy=0.1)
     stepper, means = pm.TimeStepper(problem, solver_parameters=path), []

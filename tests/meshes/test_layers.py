@@ -62,6 +62,7 @@ def test_a_pipe_of_tetrahedra(degree):
 
 
 @pytest.mark.parametrize("hexahedral", [True, False])
+@pytest.mark.slow
 def test_corners_in_space_and_one_set_after_another(hexahedral):
     plain = fd.UnitCubeMesh(3, 3, 3, hexahedral=hexahedral)
     pm.name_boundaries(plain, {tag: f"side {tag}" for tag in range(1, 7)})

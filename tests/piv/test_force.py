@@ -32,6 +32,7 @@ def test_a_body_in_view(cylinder):
         assert [found.fx.item(), found.fy.item()] == pytest.approx(force, abs=share * force[0])
 
 
+@pytest.mark.slow
 def test_a_wake_with_noise():
     data, forces = vectors.wake()
     noisy, drag = spoiled(data, 0.02, 0), forces[:, 0].mean()

@@ -134,6 +134,7 @@ def test_warnings():
         ("carreau", lambda rate: 0.05 * (1 + (0.5 * rate) ** 2) ** -0.3, {"nu_0": 0.05, "time": 0.5, "n": 0.4}),
     ],
 )
+@pytest.mark.slow
 def test_fluid_parameters(name, law, expected):
     data, force = vectors.manufactured(lambda x, y, rate: law(rate), 81)
     result = pm.estimate_viscosity(spoiled(data, 0.01, 0), fluid=name, body_force=force)
@@ -262,6 +263,7 @@ def test_bad_arguments():
         pm.estimate_pressure(vectors.dataset(lambda x, y, t: (-y, x), AXIS, AXIS))
 
 
+@pytest.mark.slow
 def test_every_rank_gets_the_same_estimate():
     code = "import vectors\nresult = pm.estimate_viscosity(vectors.kovasznay_grid(), method='paper').nu"
     assert flows.in_new_process(code, 2) == pytest.approx(1 / 40, rel=0.01)
