@@ -17,8 +17,8 @@ from ..meshes.markers import Boundary, markers, nodes_on
 from ..solvers.base import FlowSolver
 from ..solvers.result import Result, result_of
 from ..solvers.steady import SteadySolver
-from ..support.errors import InputError, finite
-from ..support.fields import components, function_of
+from ..support.errors import InputError
+from ..support.fields import function_of, unit_vector
 from ..support.taping import untapeable
 
 
@@ -76,13 +76,9 @@ def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any 
     result = result_of(solver)
     if result.flow.motion is not None:
         raise InputError("force_error needs a mesh that does not move.")
-    unit = np.array([finite("direction", x) for x in components(direction)])
-    # Two components are a direction in the x–y plane.
-    unit = np.pad(unit, (0, result.flow.dim - 2)) if len(unit) == 2 else unit
-    if unit.shape != (result.flow.dim,) or not unit.any():
-        raise InputError(f"direction must be a vector with {result.flow.dim} components, not all zero.")
+    unit = unit_vector("direction", direction, result.flow.dim)
     with result.reinstated():
-        return _weighted_residual(result, boundary, unit / np.linalg.norm(unit))
+        return _weighted_residual(result, boundary, unit)
 
 
 def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> ForceError:

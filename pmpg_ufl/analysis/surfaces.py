@@ -15,7 +15,7 @@ from ..elements.reference import facet_nodes, hats, reference_nodes
 from ..elements.shapes import shape_of
 from ..forms.formulation import Formulation
 from ..meshes.geometry import cell_map
-from ..meshes.markers import Markers, has_inner_facets, nodes_on, on_facets
+from ..meshes.markers import Markers, has_inner_facets, on_facets, owned_nodes_on
 from ..meshes.parts import facets_on
 from ..solvers.result import Result
 from ..support.cholesky import DefiniteSolver
@@ -83,7 +83,7 @@ class Wall:
         V, mesh = flow.space, flow.mesh
         self._flow, self._where = flow, where
         #: The owned nodes of the wall.
-        self.nodes = np.unique((nodes := nodes_on(V, where))[nodes < V.node_set.size])
+        self.nodes = owned_nodes_on(V, where)
         self._pressure, self._missed = fd.Function(flow.constraint.pressure_space(V)), fd.Function(V)
         n, w, inner = fd.FacetNormal(mesh), fd.TestFunction(V), has_inner_facets(mesh, where)
 
@@ -112,19 +112,23 @@ class Wall:
         matrix.setDiagonal(vector(self._flow.comm, off_wall.ravel()), PETSc.InsertMode.ADD_VALUES)
         return DefiniteSolver(matrix, 3, "jacobi", "pmpg_wall_")
 
+    @derived
+    def _vertex_areas(self, shift: np.ndarray | None) -> np.ndarray:
+        areas = self._collect(self._areas()[self.nodes])
+        return np.where(areas > 0, areas, 1)
+
     def _prepare(self, result: Result, multipliers: bool) -> DefiniteSolver:
+        shift = result.run.states[0].shift
         writer(self._pressure)(result.pressure().dat.data_ro)
         writer(self._missed)(missed := np.zeros_like(self._missed.dat.data_ro))
         if multipliers:
             # What the stress misses of the reactions is lumped onto the vertices, which cancels the ripple of the
             # chequered mode and keeps the net force.
             lacking = (result.nodal_forces(self._where).dat.data_ro - self._push())[self.nodes]
-            areas = self._collect(self._areas()[self.nodes]).copy()
-            missed[self.nodes] = self._spread(self._collect(lacking) / np.where(areas > 0, areas, 1)).reshape(
-                lacking.shape
-            )
+            areas = self._vertex_areas(shift)
+            missed[self.nodes] = self._spread(self._collect(lacking) / areas).reshape(lacking.shape)
             writer(self._missed)(missed)
-        return self._projection(result.run.states[0].shift)
+        return self._projection(shift)
 
     def shear(self, result: Result) -> np.ndarray:
         """At `nodes`. The user's objects must hold the result."""

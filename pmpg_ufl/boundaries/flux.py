@@ -12,7 +12,7 @@ import ufl
 from ..elements.cells import cell_nodes, flux_degree, flux_surface, over_faces
 from ..elements.spaces import broken_space
 from ..meshes.geometry import cell_centres, point_text
-from ..meshes.markers import Markers, nodes_on, on_facets
+from ..meshes.markers import Markers, on_facets, owned_nodes_on
 from ..meshes.parts import Parts
 from ..support.derived import derived
 from ..support.errors import InputError
@@ -29,8 +29,7 @@ class Flux:
     """The outward flux of a velocity is the sum, over all ranks, of `areas` times its values at the owned `nodes`."""
 
     def __init__(self, V: Any, where: Markers) -> None:
-        mesh, nodes = V.mesh(), nodes_on(V, where)
-        self.nodes = nodes[nodes < V.node_set.size]
+        mesh, self.nodes = V.mesh(), owned_nodes_on(V, where)
         ds = flux_surface(V)
         self._assemble = kept_assembly(on_facets(mesh, where) * fd.dot(fd.TestFunction(V), fd.FacetNormal(mesh)) * ds)
 

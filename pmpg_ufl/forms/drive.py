@@ -11,7 +11,7 @@ from ..boundaries.nodal import NodalConditions
 from ..meshes.geometry import periodic_directions
 from ..support.derived import Computed, Inputs
 from ..support.errors import InputError, finite
-from ..support.fields import as_parameter, components
+from ..support.fields import as_parameter, components, unit_vector
 from ..support.internals import writer
 from ..support.parallel import total
 
@@ -70,15 +70,11 @@ class Drive:
     def __init__(self, given: FlowRate, conditions: NodalConditions, dx: ufl.Measure) -> None:
         self.given, self._conditions, self._dx = given, conditions, dx
         mesh, dim = conditions.space.mesh(), conditions.space.value_size
-        unit = np.array(given.numbers)
-        unit = np.pad(unit, (0, dim - 2)) if len(unit) == 2 else unit
-        if unit.shape != (dim,):
-            raise InputError(f"The direction of a pm.FlowRate needs {dim} components.")
-        self.direction = unit / np.linalg.norm(unit)
+        self.direction = unit_vector("The direction of a pm.FlowRate", given.direction, dim)
         if not np.allclose(periodic_directions(mesh) @ self.direction, self.direction, atol=1e-6):
             raise InputError(
-                f"A pm.FlowRate needs a mesh that is periodic along {unit.tolist()}. To drive a flow through an inlet, "
-                "use pm.Inflow."
+                f"A pm.FlowRate needs a mesh that is periodic along {self.direction.tolist()}. To drive a flow "
+                "through an inlet, use pm.Inflow."
             )
         self._unit, self.push = fd.Constant(self.direction), fd.Constant(0.0)
         # It is no datum of the user's, so the tape leaves it out.

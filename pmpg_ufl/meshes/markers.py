@@ -107,6 +107,12 @@ def nodes_on(V: Any, where: Markers) -> np.ndarray:
     return np.unique(np.concatenate([V.boundary_nodes(marker) for marker in where]))
 
 
+def owned_nodes_on(V: Any, where: Markers) -> np.ndarray:
+    """Those of `nodes_on` that this rank owns, in ascending order."""
+    nodes = nodes_on(V, where)
+    return nodes[nodes < V.node_set.size]
+
+
 def has_inner_facets(mesh: fd.MeshGeometry, where: Markers) -> bool:
     """Whether some of these markers' facets lie inside the mesh."""
     V = facet_space(mesh)

@@ -14,7 +14,7 @@ from ..elements.shapes import shape_of
 from ..elements.spaces import broken_space
 from ..forms.formulation import Formulation
 from ..meshes.geometry import aspect_ratios, node_positions
-from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets
+from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets, owned_nodes_on
 from ..support.derived import derived
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, writer
@@ -44,8 +44,7 @@ class BoundaryLoad:
 
     def __init__(self, flow: Formulation, where: Markers) -> None:
         V, mesh, conditions = flow.space, flow.mesh, flow.conditions
-        self._flow, nodes = flow, nodes_on(V, where)
-        self.nodes = np.unique(nodes[nodes < V.node_set.size])
+        self._flow, self.nodes = flow, owned_nodes_on(V, where)
         _, self._mine, self._slots = np.intersect1d(self.nodes, conditions.nodes, return_indices=True)
         others = tuple(sorted({m for i in range(flow.dim) for m in conditions.constraining(i)} - set(where), key=str))
         meets = (

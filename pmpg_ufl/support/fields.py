@@ -28,6 +28,15 @@ def components(vector: Any) -> list[Any]:
     return [vector]
 
 
+def unit_vector(name: str, direction: Any, dim: int) -> np.ndarray:
+    """This direction at length 1. Two components are a direction in the x–y plane."""
+    vector = np.array([finite(name, x) for x in components(direction)])
+    vector = np.pad(vector, (0, dim - 2)) if len(vector) == 2 else vector
+    if vector.shape != (dim,) or not vector.any():
+        raise InputError(f"{name} must be a vector with {dim} components, not all zero.")
+    return vector / np.linalg.norm(vector)
+
+
 def is_uniform(expression: Any) -> bool:
     """Whether it is the same everywhere, whatever values its `Constant`s take."""
     expression = ufl.as_ufl(expression)

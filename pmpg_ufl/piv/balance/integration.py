@@ -1,9 +1,9 @@
 """From the forces in a fitted flow to the pressure that balances them, and what no pressure can."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -28,7 +28,7 @@ class Push:
         self._fit, self._nu, self._body_force, self._mean = fit, nu, body_force, mean
         self._streams, self._stress = fit.basis.at_quadrature, terms.stresses(nu)
         if isinstance(nu, Fluid):
-            self._tangent = terms.Pointwise(lambda state: fd.diff(terms.stress(nu, state), state))
+            self._tangent = terms.stress_tangent(nu)
         else:
             self._newtonian = nu * terms.tangent(terms.friction)(np.zeros((6, 1)))[2:, 2:, 0]
 
@@ -58,6 +58,10 @@ class Push:
             result += (axis.normal[0] * stress[::2] + axis.normal[1] * stress[1::2]) * self._fit.basis.curvature
         return result
 
+    @cached_property
+    def _mean_velocity(self) -> np.ndarray:
+        return self._streams.velocity(self._fit.psi.mean(axis=0))
+
     def _flux_part(self, state: np.ndarray) -> np.ndarray:
         """∇·(u u) − N."""
         fit, divergence = self._fit, state[2] + state[5]
@@ -67,7 +71,7 @@ class Push:
         result = state[:2] * (divergence + radial * curvature)
         if fit.data.w is None and fit.planarity.share > 0.1:
             # Turbulence is taken to be as strong around the axis as away from it.
-            mean = np.tensordot(axis.normal, self._streams.velocity(fit.psi.mean(axis=0)), 1)
+            mean = np.tensordot(axis.normal, self._mean_velocity, 1)
             result -= np.multiply.outer(axis.normal, (radial - mean) ** 2 * curvature)
         return result
 
@@ -89,7 +93,7 @@ class Integrator:
         stiffness = min(0.3 * fit.twin_variance / (fit.variance + 1e-300), 0.003) * np.exp(-trust / 0.05) + 1e-8
         weights = basis.areas * (trust + 1e-9)
         if basis.data.axis is not None:
-            # So do they on the axis, where noise is divided by r.
+            # The weights also fall to zero on the axis, where noise is divided by r.
             weights *= 1e-9 + 1 / (1 + (min(basis.data.spacing) / (abs(basis.at_quadrature.radius) + 1e-100)) ** 2)
         self._weights = weights * ~basis.void
         self._turning = self._points.matrix([(Y, X, self._weights), (X, Y, -self._weights)]).tocsr()

@@ -15,7 +15,7 @@ from .budget import NOISE, budget, model_error
 from .equations import Equations
 from .newtonian import UNDETERMINED, Newtonian
 from .regression import Noise, Regression, Windows, field_counts, over_time
-from .terms import Pointwise, stress
+from .terms import Pointwise, stress, stress_tangent
 
 FLUIDS = {
     "power-law": lambda nu, rate: PowerLaw(nu, 1.0, 1e-3 * rate),
@@ -50,7 +50,7 @@ def fit_fluid(
         return [value, *(variable * fd.diff(value, variable) for variable in variables)]
 
     stresses = Pointwise(lambda state: fd.as_tensor(with_slopes(lambda varied: stress(varied, state))))
-    tangent = Pointwise(lambda state: fd.diff(stress(fluid, state), state))
+    tangent = stress_tangent(fluid)
 
     def assign(logarithms: np.ndarray) -> None:
         for constant, number in zip(constants, np.exp(logarithms), strict=True):

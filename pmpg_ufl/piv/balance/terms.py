@@ -80,6 +80,11 @@ def stresses(nu: float | Fluid) -> Callable[[np.ndarray], np.ndarray]:
     return lambda state: nu * value(friction)(state)
 
 
+def stress_tangent(fluid: Fluid) -> Pointwise:
+    """The derivative of this fluid's `stress` by the state."""
+    return Pointwise(lambda state: fd.diff(stress(fluid, state), state))
+
+
 @cache
 def value(term: Callable[[Any], Any]) -> Pointwise:
     return Pointwise(term)

@@ -102,10 +102,10 @@ class Planarity:
             return float(np.sum((first + second) ** 2) / (np.sum(first**2 + second**2) + 1e-300))
 
         slight = np.sum(np.square(given)) * max(self._basis.data.spacing) ** 2 < 1e-10 * np.sum(self._state[:2] ** 2)
+        # In plain rotation and shear both parts are small, so their imbalance says nothing.
         if slight or imbalance(*given) < 0.3 or np.sum(np.square(given)) < 0.02 * np.sum(np.square(swapped)):
             return ""
         others = imbalance(given[0], -given[1]), imbalance(*swapped), imbalance(swapped[0], -swapped[1])
-        # Plain rotation and shear have no divergence in any pairing that leaves both parts small.
         sizes = [np.sum(np.square(parts)) for parts in (given, swapped, swapped)]
         for (components, cause), other, size in zip(_MISTAKES.items(), others, sizes, strict=True):
             if other * size < 0.06 * imbalance(*given) * sizes[0] and other < 0.25:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import meshio
 import numpy as np
 import xarray as xr
 
@@ -140,10 +139,12 @@ def from_dataset(data: xr.Dataset, given: Names = None, cure: str = "Rename them
 
 def read_vtk(path: Path, given: Names) -> Record:
     """A legacy VTK file with one vector field, as PIVlab writes for ParaView."""
-    head, mark, body = path.read_bytes().partition(b"DATASET")
+    import meshio
+
+    content = path.read_bytes()
     with tempfile.TemporaryDirectory() as folder:
         # meshio needs the last line to end, and PIVlab does not end it.
-        Path(folder, "field.vtk").write_bytes(head + mark + body + b"\n")
+        Path(folder, "field.vtk").write_bytes(content + b"\n")
         mesh = meshio.vtk.read(f"{folder}/field.vtk")
     vectors = [name for name, values in mesh.point_data.items() if values.shape[1:] == (3,)]
     if len(vectors) != 1:
@@ -154,6 +155,6 @@ def read_vtk(path: Path, given: Names) -> Record:
     if not np.nan_to_num(arrays["w"]).any():
         del arrays["w"]
     record = from_arrays(roles_of(list(arrays), given), arrays.__getitem__, "VTK")
-    if unit := re.search(r"PIVlab \[((.+?)/.+)\]", head.decode("latin-1")):
+    if unit := re.search(r"PIVlab \[((.+?)/.+)\]", content.partition(b"DATASET")[0].decode("latin-1")):
         record.units = dict.fromkeys("xy", unit[2]) | dict.fromkeys("uvw", unit[1])
     return record
