@@ -12,7 +12,7 @@ from ..forms.constraints import GaussPoints
 from ..forms.fluids import Fluid
 from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
-from ..forms.strong import cell_norms, strong_residual
+from ..forms.strong import cell_norms, pressure_residual
 from ..meshes.markers import Boundary, markers, nodes_on
 from ..solvers.base import FlowSolver
 from ..solvers.result import Result, result_of
@@ -53,13 +53,22 @@ def _enriched(result: Result) -> FlowProblem:
     nu = flow.nu if isinstance(flow.nu, Fluid) else lifted(flow.nu)
     force = lifted(flow.body_force)
     force = force if flow.drive is None else replace(flow.drive.given, other_force=force)
-    rich = FlowProblem(u, nu, bcs, force, flow.t, stress=flow.stress, stabilisation=flow.stabilised)
+    rich = FlowProblem(
+        u,
+        nu,
+        bcs,
+        force,
+        flow.t,
+        stress=flow.stress,
+        stabilisation=flow.stabilised,
+        axisymmetric=flow.metric.axisymmetric,
+    )
     rich.convection = None if flow.convection is None else lambda _: lifted(flow.convection)
 
     def raised(integral: ufl.Integral) -> ufl.Integral:
         """The problem's own rule suits its degree, so the richer one takes its own."""
-        is_default = integral.metadata() == flow.dx.metadata()
-        return integral.reconstruct(metadata=rich.dx.metadata()) if is_default else integral
+        is_default = integral.metadata().items() >= flow.dx.metadata().items()
+        return integral.reconstruct(metadata=integral.metadata() | rich.dx.metadata()) if is_default else integral
 
     def term(potential: ufl.Form) -> Any:
         return lambda v: ufl.replace(ufl.Form(list(map(raised, potential.integrals()))), {flow.u: u, flow.v: v})
@@ -77,6 +86,8 @@ def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any 
     if result.flow.motion is not None:
         raise InputError("force_error needs a mesh that does not move.")
     unit = unit_vector("direction", direction, result.flow.dim)
+    if result.flow.metric.axisymmetric and unit[1:].any():
+        raise InputError("The force on a body of revolution lies along the axis, so direction must be (1, 0).")
     with result.reinstated():
         return _weighted_residual(result, boundary, unit)
 
@@ -90,18 +101,19 @@ def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> 
     conditions, z = rich.conditions, fd.Function(rich.space).interpolate(marked)
     rich.u.dat.data[conditions.nodes] += conditions.mismatch(rich.u.dat.data_ro, conditions.values())
     q = (solver := SteadySolver(problem)).solve_adjoint(z)
+    div = flow.metric.div
 
     def tested(equations: Formulation, test: fd.Function) -> float:
-        return fd.assemble(fd.action(equations.residual(), test) - pressure * fd.div(test) * equations.dx)
+        return fd.assemble(fd.action(equations.residual(), test) - pressure * div(test) * equations.dx)
 
     if result.loads[where].split is None:
-        correction = tested(flow, marked) - tested(rich, z) + fd.assemble(q * fd.div(rich.u) * rich.dx)
+        correction = tested(flow, marked) - tested(rich, z) + fd.assemble(q * div(rich.u) * rich.dx)
     else:
         # The residual does not see how the reactions at shared nodes are split, and that error is the larger one.
         solver.solve()
         correction = solver.force(boundary) @ unit - value
     coarse_z = fd.Function(flow.space).interpolate(z)
     coarse_q = fd.Function(GaussPoints().space(flow.space)).interpolate(q)
-    shares = cell_norms(flow, strong_residual(flow) + fd.grad(pressure)) * cell_norms(flow, z - coarse_z)
-    shares += cell_norms(flow, fd.div(flow.u)) * cell_norms(flow, q - coarse_q)
+    shares = cell_norms(flow, pressure_residual(flow, pressure)) * cell_norms(flow, z - coarse_z)
+    shares += cell_norms(flow, div(flow.u)) * cell_norms(flow, q - coarse_q)
     return ForceError(value, float(correction), function_of(broken_space(flow.mesh), val=shares))

@@ -20,12 +20,15 @@ def allowed_motions(flow: Formulation) -> np.ndarray:
     """The rigid motions (motion, owned node, axis), of about unit speed, that meet the conditions on the velocity."""
     comm, dim, conditions = flow.comm, flow.dim, flow.conditions
     x = node_positions(flow.space)[: flow.space.node_set.size]
+    radii = x[:, 1] / diameter(flow.mesh)
     x = (x - total(comm, x.sum(axis=0)) / total(comm, len(x))) / diameter(flow.mesh)
-    modes = [axis + 0 * x for axis in np.eye(dim)]
+    modes = [axis + 0 * x for axis in np.eye(x.shape[1])]
     # A rotation must leave the periodic directions as they are.
     sizes, axes = np.linalg.eigh(periodic_directions(flow.mesh))
     plain = axes.T[sizes < 0.5]
     modes += [np.outer(x @ a, b) - np.outer(x @ b, a) for i, a in enumerate(plain) for b in plain[:i]]
+    if flow.metric.axisymmetric:
+        modes = [np.eye(dim)[0] + 0 * x[:, :1]] + [np.outer(radii, [0, 0, 1])] * flow.has_swirl
     # Each piece of the mesh may move on its own.
     basis = np.array([piece[:, None] * mode for piece in Parts(flow.mesh).indicators(flow.space) for mode in modes])
     # Orthonormal, so that a slender domain's spin about its own axis counts as much as any other motion.

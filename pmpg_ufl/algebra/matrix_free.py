@@ -62,7 +62,7 @@ class VelocityKernels:
     @cached_property
     def assemble_coarse(self) -> Callable[[], PETSc.Mat]:
         """The form's matrix on continuous Q1."""
-        V, (test, trial) = fd.VectorFunctionSpace(self.flow.mesh, "CG", 1), self._form.arguments()
+        V, (test, trial) = fd.VectorFunctionSpace(self.flow.mesh, "CG", 1, dim=self.flow.dim), self._form.arguments()
         return velocity_matrix(
             self.flow, fd.replace(self._form, {test: fd.TestFunction(V), trial: fd.TrialFunction(V)})
         )

@@ -38,8 +38,8 @@ class Options:
         self.symmetric = symmetric
         #: Whether the user has taken hold of the KSP on this rank, and may have adjusted it.
         self.is_ksp_held = False
-        V, room = flow.space, memory(flow.comm)
-        self.choice = Choice(V.dim(), flow.dim, symmetric, flow.comm.size, room, V.cell_node_map().arity, traits(V))
+        V, dim, room = flow.space, flow.mesh.geometric_dimension, memory(flow.comm)
+        self.choice = Choice(V.dim(), dim, symmetric, flow.comm.size, room, V.cell_node_map().arity, traits(V))
         thin = thin_cells(flow.mesh) is not None
         self._setting = presets.Setting(symmetric, True, flow.comm.size, flow.space.dim(), thin, steady)
         self.prefix = OptionsManager({}, prefix, default_prefix="pmpg").options_prefix

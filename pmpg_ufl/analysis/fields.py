@@ -6,9 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..elements.cells import degree_of, full_degree, is_split
+from ..elements.cells import degree_of, flux_degree, full_degree, is_split
 from ..elements.spaces import broken_space, on_nodes_of
 from ..meshes.geometry import node_positions
+from ..meshes.metric import AXISYMMETRIC, Metric, metric_of
 from ..support.cholesky import factorisation
 from ..support.errors import InputError
 from ..support.parallel import largest, total
@@ -16,33 +17,42 @@ from ..support.taping import untapeable
 
 
 def _space_of(u: Any) -> tuple[fd.MeshGeometry, int, Any]:
-    if not isinstance(u, fd.Function) or u.ufl_shape != (u.function_space().mesh().geometric_dimension,):
+    if not isinstance(u, fd.Function) or u.ufl_shape not in ((u.function_space().mesh().geometric_dimension,), (3,)):
         raise InputError("The velocity must be a Function on a vector space.")
     mesh, degree = u.function_space().mesh(), degree_of(u)
     return mesh, degree, fd.dx(domain=mesh, degree=2 * full_degree(u) + 1)
 
 
-def vorticity(u: fd.Function) -> fd.Function:
-    """curl u, projected onto continuous elements of the velocity's degree: a scalar in 2D."""
+def _metric(u: Any, axisymmetric: bool | None) -> Metric:
     _space_of(u)
-    return _projected(fd.curl(u), u, "vorticity")
+    return metric_of(u, axisymmetric)
 
 
-def q_criterion(u: fd.Function) -> fd.Function:
+def vorticity(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
+    """curl u, projected onto continuous elements of the velocity's degree: a scalar in 2D, unless there is a swirl.
+
+    `axisymmetric` is by default that of the problem which has this velocity, or its mesh.
+    """
+    return _projected(_metric(u, axisymmetric).curl(u), u, "vorticity")
+
+
+def q_criterion(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
     """Q = ½ (|Ω|² − |S|²), which is positive in a vortex, where the rotation Ω outweighs the strain S.
 
     Parameters
     ----------
     u
         The velocity.
+    axisymmetric
+        As for `vorticity`.
 
     Returns
     -------
     firedrake.Function
         Its projection onto continuous elements of the velocity's degree.
     """
-    _space_of(u)
-    return _projected(-fd.inner(fd.grad(u), fd.grad(u).T) / 2, u, "q_criterion")
+    gradient = _metric(u, axisymmetric).grad(u)
+    return _projected(-fd.inner(gradient, gradient.T) / 2, u, "q_criterion")
 
 
 def _projected(expression: Any, u: fd.Function, name: str) -> fd.Function:
@@ -54,17 +64,21 @@ def _projected(expression: Any, u: fd.Function, name: str) -> fd.Function:
 
 
 @untapeable
-def stream_function(u: fd.Function) -> fd.Function:
-    """The ψ that best fits u = (∂ψ/∂y, −∂ψ/∂x). It is zero at the lower left of the domain."""
+def stream_function(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
+    """The ψ that best fits u = (∂ψ/∂y, −∂ψ/∂x). It is zero at the lower left of the domain.
+
+    If the flow is `axisymmetric`, as for `vorticity`, it is Stokes's: its slopes give y u, and 2πψ is a flow rate.
+    """
     mesh, degree, _ = _space_of(u)
-    if len(u) != 2:
+    if mesh.geometric_dimension != 2:
         raise InputError("A stream function exists in 2D only.")
+    radius = AXISYMMETRIC.radius(mesh) if metric_of(u, axisymmetric).axisymmetric else 1
     space = fd.FunctionSpace(mesh, "CG", degree + 1, variant="alfeld" if is_split(u) else None)
     dx = fd.dx(domain=mesh, degree=2 * degree + 3)
     psi, trial, test = fd.Function(space, name="stream_function"), fd.TrialFunction(space), fd.TestFunction(space)
     # The small mass term fixes the free constant, so that the matrix can be factored.
     shift = fd.Constant(1e-7 / fd.assemble(fd.Constant(1) * dx))
-    turned = fd.as_vector([-u[1], u[0]])
+    turned = radius * fd.as_vector([-u[1], u[0]])
     fd.solve(
         (fd.inner(fd.grad(trial), fd.grad(test)) + shift * trial * test) * dx == fd.inner(turned, fd.grad(test)) * dx,
         psi,
@@ -74,7 +88,7 @@ def stream_function(u: fd.Function) -> fd.Function:
     corner = psi.dat.data_ro[score == largest(mesh.comm, score)]
     psi.dat.data[:] -= total(mesh.comm, corner.sum()) / total(mesh.comm, len(corner))
     misfit = fd.grad(psi) - turned
-    if fd.assemble(fd.inner(misfit, misfit) * dx) > 0.01 * fd.assemble(fd.inner(u, u) * dx):
+    if fd.assemble(fd.inner(misfit, misfit) * dx) > 0.01 * fd.assemble(radius**2 * fd.inner(u, u) * dx):
         warnings.warn(
             "This velocity has no stream function, to within 10%: it has sources, or a net flow out of a hole or "
             "along a periodic direction. The result is only a best fit.",
@@ -83,22 +97,23 @@ def stream_function(u: fd.Function) -> fd.Function:
     return psi
 
 
-def l2_norm(expression: Any, u: fd.Function) -> float:
+def l2_norm(expression: Any, u: fd.Function, axisymmetric: bool | None = None) -> float:
     """The L2 norm over the mesh of `u`, by a rule well above its degree."""
     mesh, degree, _ = _space_of(u)
-    return float(np.sqrt(fd.assemble(fd.inner(expression, expression) * fd.dx(domain=mesh, degree=2 * degree + 5))))
+    dx = metric_of(u, axisymmetric).measure(fd.dx(domain=mesh, degree=2 * degree + 5))
+    return float(np.sqrt(fd.assemble(fd.inner(expression, expression) * dx)))
 
 
 @untapeable
-def divergence_norm(u: fd.Function) -> float:
-    """‖div u‖ in L2, which counts what leaks between the enforced points."""
-    return l2_norm(fd.div(u), u)
+def divergence_norm(u: fd.Function, axisymmetric: bool | None = None) -> float:
+    """‖div u‖ in L2, which counts what leaks between the enforced points. `axisymmetric` is as for `vorticity`."""
+    return l2_norm(_metric(u, axisymmetric).div(u), u, axisymmetric)
 
 
 @untapeable
-def mass_imbalance(u: fd.Function) -> float:
-    """The largest net flux out of one cell."""
-    mesh = _space_of(u)[0]
-    dx = fd.dx(domain=mesh, degree=full_degree(u) + len(u) * degree_of(mesh.coordinates))
-    fluxes = fd.assemble(fd.div(u) * fd.TestFunction(broken_space(mesh)) * dx)
+def mass_imbalance(u: fd.Function, axisymmetric: bool | None = None) -> float:
+    """The largest net flux out of one cell. `axisymmetric` is as for `vorticity`."""
+    mesh, metric = _space_of(u)[0], metric_of(u, axisymmetric)
+    dx = metric.measure(fd.dx(domain=mesh, degree=flux_degree(u.function_space())))
+    fluxes = fd.assemble(metric.div(u) * fd.TestFunction(broken_space(mesh)) * dx)
     return largest(mesh.comm, abs(fluxes.dat.data_ro))

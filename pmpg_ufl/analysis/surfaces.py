@@ -16,6 +16,7 @@ from ..elements.shapes import shape_of
 from ..forms.formulation import Formulation
 from ..meshes.geometry import cell_map
 from ..meshes.markers import Markers, has_inner_facets, on_facets, owned_nodes_on
+from ..meshes.metric import normal
 from ..meshes.parts import facets_on
 from ..solvers.result import Result
 from ..support.cholesky import DefiniteSolver
@@ -85,17 +86,17 @@ class Wall:
         #: The owned nodes of the wall.
         self.nodes = owned_nodes_on(V, where)
         self._pressure, self._missed = fd.Function(flow.constraint.pressure_space(V)), fd.Function(V)
-        n, w, inner = fd.FacetNormal(mesh), fd.TestFunction(V), has_inner_facets(mesh, where)
+        n, w, inner = normal(V), fd.TestFunction(V), has_inner_facets(mesh, where)
 
         def tested(field: Any) -> Any:
             return over_faces(mesh, on_facets(mesh, where) * fd.dot(field, w), 2 * flow.degree + 4, inner)
 
-        push = self._pressure * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n) + self._missed
+        push = flow.traction(self._pressure) + self._missed
         self._push, self._shear = (kept_assembly(tested(part)) for part in (push, push - fd.dot(push, n) * n))
-        self._areas, self._mass = (
-            kept_assembly(tested(fd.as_vector([1] * flow.dim))),
-            kept_matrix(tested(fd.TrialFunction(V))),
+        self._forces, self._areas = (
+            kept_assembly(flow.metric.weighted(tested(part))) for part in (push, fd.as_vector([1] * flow.dim))
         )
+        self._mass = kept_matrix(tested(fd.TrialFunction(V)))
         self._collect, self._spread = (Product(hats(V, self.nodes, flow.dim), transpose) for transpose in (True, False))
 
     @classmethod
@@ -124,7 +125,7 @@ class Wall:
         if multipliers:
             # What the stress misses of the reactions is lumped onto the vertices, which cancels the ripple of the
             # chequered mode and keeps the net force.
-            lacking = (result.nodal_forces(self._where).dat.data_ro - self._push())[self.nodes]
+            lacking = (result.nodal_forces(self._where).dat.data_ro - self._forces())[self.nodes]
             areas = self._vertex_areas(shift)
             missed[self.nodes] = self._spread(self._collect(lacking) / areas).reshape(lacking.shape)
             writer(self._missed)(missed)
@@ -144,7 +145,7 @@ class Wall:
 def _facet_cells(V: Any) -> np.ndarray:
     """The local nodes (facet, cell, corner) of lines or triangles that cover each facet."""
     places, nodes = reference_nodes(V), facet_nodes(V)
-    if V.value_size == 2:
+    if places.shape[1] == 2:
         return np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2)
     cells, centre = [], shape_of(V.mesh()).centre
     for own in nodes:
@@ -159,12 +160,12 @@ def _facet_cells(V: Any) -> np.ndarray:
 
 def on_wall(V: Any, where: Markers, nodes: np.ndarray, *values: np.ndarray) -> tuple[Any, ...]:
     """The arguments of a `Surface`, from values at these owned nodes."""
-    mesh, comm = V.mesh(), V.comm
+    mesh, comm, dim = V.mesh(), V.comm, V.mesh().geometric_dimension
     cells, facets = np.nonzero(facets_on(mesh, where))
     corners, rows = _facet_cells(V)[facets], cells[:, None, None]
     positions = cell_map(mesh, reference_nodes(V))[0]
     places, numbers = positions[rows, corners], cell_nodes(V)[rows, corners]
-    if V.value_size == 3:
+    if dim == 3:
         # All normals point out of the fluid.
         inward = np.linalg.det(places - positions.mean(axis=1)[rows]) < 0
         places[inward], numbers[inward] = places[inward][:, ::-1], numbers[inward][:, ::-1]
@@ -175,8 +176,8 @@ def on_wall(V: Any, where: Markers, nodes: np.ndarray, *values: np.ndarray) -> t
         )
         found = gathered(comm, field.dat.data_ro_with_halos[numbers.ravel()])
         whole.append(found if part.ndim > 1 else found[:, 0])
-    places, keys = gathered(comm, places.reshape(-1, V.value_size)), gathered(comm, global_numbers(V)[numbers.ravel()])
+    places, keys = gathered(comm, places.reshape(-1, dim)), gathered(comm, global_numbers(V)[numbers.ravel()])
     # A node on a periodic seam has two places.
     rounded = np.round(places / (1e-7 * np.ptp(places, axis=0).max()) + 0.123)
     _, first, same = np.unique(np.column_stack([rounded, keys]), axis=0, return_index=True, return_inverse=True)
-    return places[first], same.reshape(-1, V.value_size), comm, *(part[first] for part in whole)
+    return places[first], same.reshape(-1, dim), comm, *(part[first] for part in whole)

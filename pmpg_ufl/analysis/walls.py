@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import splu
 
+from ..boundaries.axis import on_axis
 from ..elements.cells import cell_nodes, over_faces
 from ..elements.reference import facet_nodes, reference_nodes, shape_functions
 from ..elements.spaces import broken_space, on_nodes_of
@@ -35,7 +36,7 @@ class WallTraction:
     s: np.ndarray
     tangents: np.ndarray
     traction: np.ndarray
-    #: The length that each node stands for.
+    #: The length that each node stands for, or in an axisymmetric flow the area of its ring.
     weights: np.ndarray
     #: Where the shear changes sign with the flow beside the wall converging, one point a row.
     separation: np.ndarray
@@ -44,7 +45,7 @@ class WallTraction:
 
     @property
     def shear(self) -> np.ndarray:
-        return (self.traction * self.tangents).sum(axis=1)
+        return (self.traction[:, :2] * self.tangents).sum(axis=1)
 
     def skin_friction(self, speed: float = 1.0) -> np.ndarray:
         """2 τ / U²."""
@@ -78,17 +79,20 @@ def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") 
         raise InputError(f"method must be 'multipliers' or 'stress', not {method!r}.")
     with result.reinstated():
         where = markers(result.flow.mesh, boundary)
-        if result.flow.dim == 2:
+        if result.flow.mesh.geometric_dimension == 2:
             return _along_wall(result, where, method)
         return Wall.of(result, where).traction(result, method == "multipliers")
 
 
 def _face_integrals(result: Result, where: Markers) -> np.ndarray:
-    """At each cell's nodes, the integrals over its own facets of the stress's force, of 1 and of the normal."""
+    """At each cell's nodes, the integrals over its own facets of the stress's force and of the area.
+
+    Those of the plain length and of the normal follow.
+    """
     flow, V, mesh = result.flow, result.flow.space, result.flow.mesh
-    broken, n = broken_space(mesh, flow.degree, (5,)), fd.FacetNormal(mesh)
-    push = result.pressure() * n - 2 * flow.viscosity * fd.dot(fd.sym(fd.grad(flow.u)), n)
-    density = on_facets(mesh, where) * fd.dot(fd.as_vector([*push, 1, *n]), fd.TestFunction(broken))
+    broken, n = broken_space(mesh, flow.degree, (flow.dim + 4,)), fd.FacetNormal(mesh)
+    push, area = flow.traction(result.pressure()), flow.metric.weight(mesh)
+    density = on_facets(mesh, where) * fd.dot(fd.as_vector([*(area * push), area, 1, *n]), fd.TestFunction(broken))
     form = over_faces(mesh, density, flow.dx.metadata()["quadrature_degree"], has_inner_facets(mesh, where))
     # A polynomial of this degree that agrees with each shape function along the cell's edges.
     on_edges = np.unique(facet_nodes(V))
@@ -98,47 +102,64 @@ def _face_integrals(result: Result, where: Markers) -> np.ndarray:
 
 
 def _node_columns(result: Result, where: Markers, integrals: np.ndarray, method: str) -> np.ndarray:
-    """At each cell's nodes, the traction that the stress misses, and whether another wall stands on this one."""
-    V = result.flow.space
-    missed, on_baffle = np.zeros((V.node_set.total_size, 2)), np.zeros(V.node_set.total_size)
+    """At each cell's nodes, the traction that the stress misses, and two flags.
+
+    They tell whether another wall stands on this one, and whether the node lies on the axis.
+    """
+    V, dim = result.flow.space, result.flow.dim
+    at_axis = on_axis(V) if result.flow.metric.axisymmetric else np.zeros(cell_nodes(V).shape)
+    missed, on_baffle = np.zeros((V.node_set.total_size, dim)), np.zeros(V.node_set.total_size)
     if method == "multipliers":
         # The two faces of an inner wall share their multipliers, so only the stress tells them apart.
-        sums = fd.Function(on_nodes_of(V, (3,)))
-        np.add.at(sums.dat.data_with_halos, cell_nodes(V), integrals[..., :3])
+        sums = fd.Function(on_nodes_of(V, (dim + 1,)))
+        np.add.at(sums.dat.data_with_halos, cell_nodes(V), integrals[..., : dim + 1])
         add_up_halos(sums)
         nodes, forces = nodes_on(V, where), result.nodal_forces(where).dat.data_ro_with_halos
-        stress, lengths = np.hsplit(sums.dat.data_ro_with_halos[nodes], [2])
-        missed[nodes] = (forces[nodes] - stress) / lengths
+        stress, lengths = np.hsplit(sums.dat.data_ro_with_halos[nodes], [dim])
+        missed[nodes] = (forces[nodes] - stress) / np.where(lengths, lengths, 1)
     for marker in (wall for wall in result.flow.conditions.inner_walls if wall not in where):
         on_baffle[nodes_on(V, (marker,))] = 1
-    return np.column_stack([missed, on_baffle])[cell_nodes(V)]
+    return np.dstack([np.column_stack([missed, on_baffle])[cell_nodes(V)], at_axis])
 
 
 def _along_wall(result: Result, where: Markers, method: str) -> WallTraction:
     flow, integrals = result.flow, _face_integrals(result, where)
     pieces, start = [], 0.0
     for line in boundary_chains(flow.space, where, _node_columns(result, where, integrals, method), integrals):
-        points, missed, on_baffle, force, weights, normal = np.hsplit(line, [2, 4, 5, 7, 8])
-        traction, weights, steps = force / weights + missed, weights[:, 0], np.diff(points, axis=0)
+        points, missed, flags, force, sizes, normal = np.hsplit(line, np.cumsum([2, flow.dim, 2, flow.dim, 2]))
+        (on_baffle, at_axis), (weights, lengths), steps = flags.T > 0, sizes.T, np.diff(points, axis=0)
+        # A node on the axis has no area, so its force says nothing of the traction.
+        areas = np.where(at_axis, np.inf, weights)
+        traction = force / areas[:, None] + missed * ~at_axis[:, None]
         s = start + np.r_[0, np.cumsum(np.linalg.norm(steps, axis=1))]
         # At the tip of a baffle the normals cancel.
-        at_tip = np.linalg.norm(normal, axis=1) < 0.1 * weights
+        at_tip = np.linalg.norm(normal, axis=1) < 0.1 * lengths
         tangents = normal[:, ::-1] * [-1, 1] * ~at_tip[:, None]
         tangents *= np.sign((tangents[:-1] * steps).sum())
         tangents[at_tip] = np.r_[steps[:1], steps][at_tip]
         tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
         closed = np.allclose(line[0], line[-1], rtol=1e-12, atol=1e-12 * abs(line).max())
         # At a corner of the wall, or the foot of a baffle, the traction jumps, and the shear has no direction.
-        smooth = ~at_tip & (on_baffle[:, 0] == 0)
+        smooth = ~(at_tip | on_baffle | at_axis)
         # An end's load is split with another wall's, and its error would spread along the ripple's pattern.
         smooth[[0, -1]] &= closed
         smooth[1:-1] &= (tangents[:-2] * tangents[2:]).sum(axis=1) > np.cos(np.radians(50))
         if method == "multipliers":
-            traction = _without_ripple(s, traction, weights, smooth, closed, flow.degree)
-        turns = _sign_changes(s, points, traction, tangents, smooth)
+            traction = _without_ripple(s, traction, areas, smooth, closed, flow.degree)
+        _fill_poles(s, traction, at_axis)
+        turns = _sign_changes(s, points, traction[:, :2], tangents, smooth)
         pieces.append([array[: -1 if closed else None] for array in (points, s, tangents, traction, weights)] + turns)
         start = s[-1]
     return WallTraction(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _fill_poles(s: np.ndarray, traction: np.ndarray, at_axis: np.ndarray) -> None:
+    """Where a wall meets the axis the traction lies along that, and is an even function of the distance."""
+    for pole, way in itertools.product(np.flatnonzero(at_axis), (1, -1)):
+        beside = pole + way * np.array([1, 2])
+        if 0 <= beside[1] < len(s) and not at_axis[beside].any():
+            near, far = (s[beside] - s[pole]) ** 2
+            traction[pole, 0] = traction[beside, 0] @ [far, -near] / (far - near)
 
 
 def _differences(s: np.ndarray, starts: np.ndarray, width: int, size: int) -> scipy.sparse.csr_array:
@@ -163,7 +184,7 @@ def _without_ripple(
         scipy.sparse.diags_array(1 / weights[:size])
         @ _differences(s, np.arange(0, len(s) - 1, degree), degree + 1, size).T
     )
-    patterns = patterns @ scipy.sparse.diags_array(weights[1::degree][: patterns.shape[1]])
+    patterns = patterns @ scipy.sparse.diags_array(np.nan_to_num(weights[1::degree][: patterns.shape[1]], posinf=0))
     along, clear = (np.r_[s, s[-1] - s[0] + s[1:width]], np.r_[smooth, smooth[1:width]]) if closed else (s, smooth)
     starts = np.array([i for i in range(size if closed else size - width + 1) if clear[i : i + width].all()], int)
     roughness = _differences(along, starts, width, size)

@@ -11,11 +11,12 @@ from ufl.algorithms import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from ..elements.cells import cell_nodes, layers
-from ..meshes.markers import Group, everywhere, markers
+from ..meshes.markers import EVERYWHERE, Group, everywhere, markers
 from ..support.derived import Inputs, Snapshot, derived
-from ..support.errors import InputError
+from ..support.errors import InputError, warn
 from ..support.internals import bc_expression, kept_interpolation
 from ..support.parallel import anywhere
+from .axis import Axis
 
 
 def _meet(V: Any, where: Any) -> bool:
@@ -34,7 +35,7 @@ class Evaluation(NamedTuple):
 class DirichletData:
     """Gives the data for `components` at the owned `nodes`."""
 
-    def __init__(self, V: Any, bc: fd.DirichletBC, moving: bool) -> None:
+    def __init__(self, V: Any, bc: fd.DirichletBC, moving: bool, axis: Axis | None) -> None:
         mesh, space = V.mesh(), bc.function_space()
         if bc.parent_function_space != V:
             raise InputError("A DirichletBC is not on the velocity's space. Build it on V, or on V.sub(i).")
@@ -52,6 +53,19 @@ class DirichletData:
         self.components = list(range(V.value_size)) if space.component is None else [space.component]
         self.nodes = np.unique(bc.nodes[bc.nodes < V.node_set.size]).astype(int)
         self._bc, self._moving, self.space, self.sub_domain = bc, moving, space, bc.sub_domain
+        if axis is not None:
+            self._leave_out(axis)
+
+    def _leave_out(self, axis: Axis) -> None:
+        """A line without thickness holds nothing back, however fine the mesh."""
+        along = axis.only_along(self.markers)
+        self.nodes = np.setdiff1d(self.nodes, along)
+        is_named = EVERYWHERE not in self.markers and 0 in self.components
+        if is_named and anywhere(self.space.comm, len(along)) and self.space.comm.rank == 0:
+            warn(
+                f"The DirichletBC on {list(self.markers)} is left out along the axis y = 0, which lies inside the "
+                "fluid and needs no condition."
+            )
 
     @property
     def expression(self) -> Any:

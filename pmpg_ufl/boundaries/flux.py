@@ -13,6 +13,7 @@ from ..elements.cells import cell_nodes, flux_degree, flux_surface, over_faces
 from ..elements.spaces import broken_space
 from ..meshes.geometry import cell_centres, point_text
 from ..meshes.markers import Markers, on_facets, owned_nodes_on
+from ..meshes.metric import Metric, normal
 from ..meshes.parts import Parts
 from ..support.derived import derived
 from ..support.errors import InputError
@@ -28,10 +29,10 @@ ANNOUNCED_CORRECTION = 1e-4
 class Flux:
     """The outward flux of a velocity is the sum, over all ranks, of `areas` times its values at the owned `nodes`."""
 
-    def __init__(self, V: Any, where: Markers) -> None:
+    def __init__(self, V: Any, metric: Metric, where: Markers) -> None:
         mesh, self.nodes = V.mesh(), owned_nodes_on(V, where)
-        ds = flux_surface(V)
-        self._assemble = kept_assembly(on_facets(mesh, where) * fd.dot(fd.TestFunction(V), fd.FacetNormal(mesh)) * ds)
+        ds = metric.measure(flux_surface(V))
+        self._assemble = kept_assembly(on_facets(mesh, where) * fd.dot(fd.TestFunction(V), normal(V)) * ds)
 
     @derived
     def areas(self, shape: np.ndarray | None) -> np.ndarray:
@@ -48,6 +49,7 @@ class FluxBalance:
     def __init__(
         self,
         V: Any,
+        metric: Metric,
         parts: Parts,
         nodes: np.ndarray,
         data: list[DirichletData],
@@ -56,6 +58,7 @@ class FluxBalance:
     ) -> None:
         self._mesh, self._comm, self._parts, self._nodes, self._data = V.mesh(), V.comm, parts, nodes, data
         self._inside, self._inner_walls = fd.Function(broken_space(V.mesh())), inner_walls
+        self._metric, self._normal = metric, normal(V)
         self._labels = np.empty_like(parts.labels)
         self._labels[cell_nodes(self._inside.function_space())[:, 0]] = parts.labels
         self._assemble = kept_assembly(self._outflow(fd.TestFunction(V), flux_degree(V)))
@@ -67,8 +70,8 @@ class FluxBalance:
                 self.closed.append(part)
 
     def _outflow(self, velocity: Any, degree: int) -> ufl.Form:
-        density = self._inside * fd.dot(velocity, fd.FacetNormal(self._mesh))
-        return over_faces(self._mesh, density, degree, self._inner_walls)
+        density = self._inside * fd.dot(velocity, self._normal)
+        return self._metric.weighted(over_faces(self._mesh, density, degree, self._inner_walls))
 
     def _areas_of(self, part: int) -> np.ndarray:
         writer(self._inside)(self._labels == part)
@@ -114,7 +117,7 @@ class FluxBalance:
 
     def _refuse_net_flux(self, part: int, gross: float) -> None:
         """Judge the data as written: their values at shared corners are an accident of the mesh."""
-        velocity = [0.0] * self._mesh.geometric_dimension
+        velocity = [0.0] * len(self._normal)
         for data, inside in zip(self._data, self._facets, strict=True):
             for i in data.components:
                 velocity[i] = fd.conditional(inside > 0.5, data.component(i), velocity[i])

@@ -10,12 +10,15 @@ from scipy.sparse.linalg import spsolve
 
 from ..elements.cells import degree_of, scalar_space, surface
 from ..meshes.markers import has_inner_facets, markers, nodes_on, on_facets
+from ..meshes.metric import Metric
+from ..meshes.parts import facets_on
 from ..support.derived import Computed, Inputs, Snapshot, derived, with_sources
 from ..support.errors import InputError, finite, positive
 from ..support.fields import as_parameter, function_of, is_uniform
 from ..support.internals import inputs, writer
-from ..support.parallel import gathered, total
+from ..support.parallel import anywhere, gathered, total
 from ..support.sparse import submatrix_rows
+from .axis import Axis
 from .conditions import Inflow
 from .flux import Flux
 
@@ -26,14 +29,16 @@ SAMPLES = 512
 class Section:
     """An inlet's own Poisson problem. Every rank holds it whole, since it is small against the mesh."""
 
-    def __init__(self, V: Any, inflow: Inflow, others: list[Any]) -> None:
-        mesh, self._space = V.mesh(), V
+    def __init__(self, V: Any, metric: Metric, inflow: Inflow, others: list[Any]) -> None:
+        mesh, self._space, self._metric = V.mesh(), V, metric
         where, comm = markers(mesh, inflow.boundary), mesh.comm
-        flux, inside, n = Flux(V, where), on_facets(mesh, where), fd.FacetNormal(mesh)
+        flux, inside, n = Flux(V, metric, where), on_facets(mesh, where), fd.FacetNormal(mesh)
         self._nodes, areas = flux.nodes, flux.areas(None)
-        outward, ds = total(comm, areas.sum(axis=0)), surface(mesh, 2 * degree_of(V) + 1)
+        outward, ds = total(comm, areas.sum(axis=0)), metric.measure(surface(mesh, 2 * degree_of(V) + 1))
         if has_inner_facets(mesh, where) or np.linalg.norm(outward) < (1 - 1e-6) * fd.assemble(inside * ds):
             raise InputError(f"The inlet {inflow.boundary!r} must be a flat part of the outer boundary.")
+        if metric.axisymmetric and not anywhere(comm, (facets_on(mesh, where) & ~Axis(V).facets).any()):
+            raise InputError(f"The inlet {inflow.boundary!r} lies on the axis, and so has no area.")
         self._inward = -outward / np.linalg.norm(outward)
         self._areas, self._first = gathered(comm, -areas @ self._inward), comm.exscan(len(areas)) or 0
         self._free = np.flatnonzero(~gathered(comm, np.isin(self._nodes, self._rim(others))))
@@ -54,7 +59,7 @@ class Section:
                 nodes.append(nodes_on(V, markers(V.mesh(), other.boundary)))
             elif (component := other.function_space().component) is None or abs(self._inward[component]) > 1e-6:
                 nodes.append(other.nodes)
-        return np.concatenate(nodes)
+        return np.setdiff1d(np.concatenate(nodes), Axis(V).nodes if self._metric.axisymmetric else [])
 
     @derived
     def _matrices(self) -> list[scipy.sparse.csc_array]:
@@ -119,9 +124,9 @@ class _Womersley:
         self._write(self._section.velocity(speeds).dat.data_ro)
 
 
-def dirichlet_condition(inflow: Inflow, V: Any, others: list[Any], t: Any, nu: Any) -> fd.DirichletBC:
+def dirichlet_condition(inflow: Inflow, V: Any, metric: Metric, others: list[Any], t: Any, nu: Any) -> fd.DirichletBC:
     """The condition that gives this inflow, beside the `others` on the velocity."""
-    section, rate = Section(V, inflow, others), as_parameter("flow_rate", inflow.flow_rate)
+    section, rate = Section(V, metric, inflow, others), as_parameter("flow_rate", inflow.flow_rate)
     if inflow.profile != "womersley":
         velocity = rate * section.velocity(section.profile(None if inflow.profile == "plug" else 0.0).real)
         return fd.DirichletBC(V, velocity, markers(V.mesh(), inflow.boundary))

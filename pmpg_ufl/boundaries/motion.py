@@ -16,10 +16,12 @@ from ..elements.shapes import shape_of
 from ..meshes.coupling import point_map
 from ..meshes.geometry import cell_centres, cell_map, diameter, point_text
 from ..meshes.markers import everywhere, markers, nodes_on
+from ..meshes.metric import Metric, resized
 from ..support.errors import InputError, SolverError
 from ..support.fields import as_field
 from ..support.internals import kept_interpolation, writer
 from ..support.parallel import anywhere, gathered, largest, smallest
+from .axis import TOLERANCE, Axis
 from .moving import Moving, RigidBody
 
 # A cell that has this share of its first volume left, at any point, is about to tangle.
@@ -30,7 +32,7 @@ REPLACED = "pm.Moving and pm.RigidBody cannot be added to bcs, replaced or remov
 class Motion:
     """`shift` is each owned coordinate node's displacement, and `velocity` the mesh's, as a `Function`."""
 
-    def __init__(self, V: Any, t: Any, conditions: Sequence[Moving | RigidBody]) -> None:
+    def __init__(self, V: Any, t: Any, conditions: Sequence[Moving | RigidBody], metric: Metric) -> None:
         self._mesh = mesh = V.mesh()
         self.comm, self._t, self._V, X = mesh.comm, t, V, mesh.coordinates.function_space()
         if X.ufl_element().sobolev_space != ufl.H1:
@@ -47,15 +49,31 @@ class Motion:
         self.bodies = [item for item in conditions if isinstance(item, RigidBody)]
         #: What cannot change about the bodies, since the mesh and the checkpoints are built on it.
         self.layout = [body.layout() for body in self.bodies]
-        if V.value_size == 2 and any("z" in body.free for body in self.bodies):
-            raise InputError("A body in the plane cannot be free along z.")
+        self._axis = Axis(X) if metric.axisymmetric else None
+        for body in self.bodies:
+            self._check_freedoms(body)
         self._parts: list[tuple[np.ndarray, Callable[[], np.ndarray] | RigidBody]] = []
         #: The markers that move, and the condition that stands for each of `conditions`, if any.
         self.moved: list[Any] = []
         self.walls = [self._add(item) for item in conditions]
-        self._given = np.unique(np.concatenate([self._owned(everywhere(mesh)), *(nodes for nodes, _ in self._parts)]))
-        self._solver = None if all(self.comm.allgather(len(self._given) == len(self.first))) else self._extension()
+        driven = [nodes for nodes, _ in self._parts]
+        given = np.unique(np.concatenate([self._owned(everywhere(mesh)), *driven]))
+        self._extensions = [self._extension(given)] * mesh.geometric_dimension
+        if self._axis is not None:
+            # Nodes slide along the axis, or a body on it would run into them.
+            sliding = np.setdiff1d(self._axis.only_along(everywhere(mesh)), np.concatenate(driven))
+            self._extensions[0] = self._extension(np.setdiff1d(given, sliding))
         self.place(self.target(self.get_bodies()[0]))
+
+    def _check_freedoms(self, body: RigidBody) -> None:
+        if self._axis is None:
+            if self._V.value_size == 2 and "z" in body.free:
+                raise InputError("A body in the plane cannot be free along z.")
+        elif not set(body.free) <= ({"x", "rotation"} if self._V.value_size == 3 else {"x"}) or body.centre[1:].any():
+            raise InputError(
+                "In an axisymmetric flow a body can be free only along 'x' and, if the velocity has a swirl, in "
+                "'rotation' about a centre on the axis."
+            )
 
     def _owned(self, where: Any) -> np.ndarray:
         nodes = nodes_on(self.space, where)
@@ -74,7 +92,8 @@ class Motion:
             return fd.DirichletBC(self._V, self.body_velocity, where)
         self._parts.append((nodes := self._owned(where), self._prescribed(item, nodes)))
         self.moved += where
-        return fd.DirichletBC(self._V, fd.Constant(1.0) * self.velocity, where) if item.no_slip else None
+        velocity = fd.Constant(1.0) * resized(self.velocity, self._V.value_size)
+        return fd.DirichletBC(self._V, velocity, where) if item.no_slip else None
 
     @cached_property
     def body_velocity(self) -> fd.Function:
@@ -95,8 +114,10 @@ class Motion:
         interpolate = kept_interpolation(expression, fd.Function(self.space), np.arange(mesh.cell_set.size))
         return lambda: interpolate()[nodes]
 
-    def _extension(self) -> tuple[PETSc.Mat, PETSc.KSP]:
+    def _extension(self, given: np.ndarray) -> tuple[np.ndarray, PETSc.Mat, PETSc.KSP] | None:
         """Laplace's equation on the first mesh, in which small cells are stiff and so keep their shape."""
+        if not anywhere(self.comm, len(given) < len(self.first)):
+            return None
         scalar = fd.FunctionSpace(self._mesh, self.space.ufl_element().sub_elements[0])
         stiffness, degree = 1 / abs(ufl.JacobianDeterminant(self._mesh)), 2 * degree_of(scalar)
         form = (
@@ -106,7 +127,7 @@ class Motion:
         )
         whole = fd.assemble(form, mat_type="aij").petscmat
         inner = whole.duplicate(copy=True)
-        inner.zeroRowsColumns((self._given + whole.owner_range[0]).astype(PETSc.IntType), whole.getDiagonal().max()[1])
+        inner.zeroRowsColumns((given + whole.owner_range[0]).astype(PETSc.IntType), whole.getDiagonal().max()[1])
         direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
         options = direct if self.comm.size == 1 else {"ksp_type": "cg", "ksp_rtol": 1e-14, "pc_type": "gamg"}
         ksp, manager = PETSc.KSP().create(self.comm), OptionsManager(options, "pmpg_motion_")
@@ -114,7 +135,7 @@ class Motion:
         manager.set_from_options(ksp)
         with manager.inserted_options():
             ksp.setUp()
-        return whole, ksp
+        return given, whole, ksp
 
     def positions(self, listed: np.ndarray) -> list[np.ndarray]:
         """One array for each body, from one for all."""
@@ -158,23 +179,27 @@ class Motion:
         with self.at_rest():
             for nodes, source in self._parts:
                 if isinstance(source, RigidBody):
-                    shift[nodes] = source.displacement(self.first[nodes], next(positions))
+                    shift[nodes] = source.displacement(self.first[nodes], next(positions), self._axis is not None)
                 else:
                     shift[nodes] = source()
         if not np.isfinite(largest(self.comm, abs(shift))):
             raise InputError(f"The displacement is not finite at t = {float(self._t):g}.")
-        if self._solver is None:
-            return shift
-        whole, ksp = self._solver
-        x, b = whole.createVecs()
-        for component in shift.T:
-            low, high = smallest(self.comm, component[self._given]), largest(self.comm, component[self._given])
+        if self._axis is not None:
+            if largest(self.comm, abs(shift[self._axis.nodes, 1])) > 1e-9 * self._size:
+                raise InputError(f"At t = {float(self._t):g} the displacement takes nodes off the axis y = 0.")
+            shift[self._axis.nodes, 1] = 0
+        for component, extension in zip(shift.T, self._extensions, strict=True):
+            if extension is None:
+                continue
+            given, whole, ksp = extension
+            low, high = smallest(self.comm, component[given]), largest(self.comm, component[given])
             if low == high:
                 component[:] = low
                 continue
+            x, b = whole.createVecs()
             x.array_w[:] = component
             whole.mult(x, b)
-            b.array[self._given] = 0
+            b.array[given] = 0
             ksp.solve(b, x)
             component -= x.array_r
         return shift
@@ -185,8 +210,13 @@ class Motion:
             return
         self._set_coordinates(self.first + shift)
         change = (shift - self.shape).T
-        if max(largest(self.comm, part) - smallest(self.comm, part) for part in change) > 1e-14 * self._size:
-            left = (np.linalg.det(cell_map(self._mesh, self._points)[1]) / self._volumes).min(axis=1)
+        # A ring that moves outwards grows.
+        growth = 0.0 if self._axis is None else largest(self.comm, abs(change[1]))
+        if max(growth, *(largest(self.comm, part) - smallest(self.comm, part) for part in change)) > 1e-14 * self._size:
+            places, jacobians = cell_map(self._mesh, self._points)
+            left = (np.linalg.det(jacobians) / self._volumes).min(axis=1)
+            if self._axis is not None:
+                left[places[..., 1].min(axis=1) < -TOLERANCE * places[..., 1].max(axis=1)] = 0
             if (worst := smallest(self.comm, left)) < SMALLEST_VOLUME:
                 place = point_text(gathered(self.comm, cell_centres(self._mesh)[left == worst])[0])
                 self._set_coordinates(self.first + self.shift)

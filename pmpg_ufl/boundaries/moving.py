@@ -60,7 +60,7 @@ class RigidBody:
     boundary
         The body's surface.
     mass, inertia
-        Zero is allowed. `inertia` is about z through the centre of mass.
+        Zero is allowed. `inertia` is about z through the centre of mass, or in an axisymmetric flow about the axis.
     free
         Any of "x", "y", "z" and "rotation", which needs `inertia` and `centre`.
     stiffness, damping, force
@@ -153,17 +153,19 @@ class RigidBody:
         along = dict(zip(self.free, position, strict=True))
         return np.array([along.get(axis, 0.0) for axis in "xyz"[:dim]]), along.get("rotation", 0.0)
 
-    def displacement(self, points: np.ndarray, position: np.ndarray) -> np.ndarray:
-        """Of the body's points, from their first places."""
+    def displacement(self, points: np.ndarray, position: np.ndarray, axisymmetric: bool = False) -> np.ndarray:
+        """Of the body's points, from their first places. A body of revolution turns into itself."""
         shift, angle = self._split(position, points.shape[1])
-        turn = (points[:, :2] - self.centre[:2]) @ [1, 1j] * np.expm1(1j * angle)
+        turn = (points[:, :2] - self.centre[:2]) @ [1, 1j] * np.expm1(1j * angle * (not axisymmetric))
         return shift + np.column_stack([turn.real, turn.imag, 0 * points[:, 2:]])
 
-    def modes(self, points: np.ndarray, position: np.ndarray) -> np.ndarray:
+    def modes(self, points: np.ndarray, position: np.ndarray, swirl: bool = False) -> np.ndarray:
         """The velocity (direction, point, x) at these present places, for a unit speed along each free direction."""
         dim = points.shape[1]
         x, y = (points[:, :2] - self.centre[:2] - self._split(position, dim)[0][:2]).T
         turn = np.column_stack([-y, x, 0 * points[:, 2:]])
+        if swirl:
+            dim, points = 3, (turn := np.outer(points[:, 1], [0, 0, 1]))
         return np.array(
             [turn if name == "rotation" else 0 * points + np.eye(dim)["xyz".index(name)] for name in self.free]
         )

@@ -11,11 +11,13 @@ from ..elements.cells import cell_nodes
 from ..elements.reference import facet_nodes
 from ..meshes.geometry import facet_normals, node_positions, point_text
 from ..meshes.markers import Markers, everywhere, has_inner_facets, markers
+from ..meshes.metric import Metric
 from ..meshes.parts import Parts, facets_on
 from ..support.derived import derived, latest
 from ..support.errors import InputError
 from ..support.fields import function_of
 from ..support.parallel import anywhere, gathered
+from .axis import Axis
 from .conditions import Slip
 from .dirichlet import DirichletData, Evaluation
 from .flux import FluxBalance
@@ -26,19 +28,26 @@ from .slip import SlipWalls
 class NodalConditions:
     """At the owned node `nodes[i]`, the velocity must satisfy `projectors[i] @ u = values()[i]`."""
 
-    def __init__(self, V: Any, dirichlet: list[fd.DirichletBC], slips: list[Slip], motion: Motion | None) -> None:
-        self.space, self.comm, self.slip_walls = V, V.mesh().comm, slips
-        dim = V.value_size
-        self.data = [DirichletData(V, bc, motion is not None) for bc in dirichlet]
+    def __init__(
+        self, V: Any, dirichlet: list[fd.DirichletBC], slips: list[Slip], motion: Motion | None, metric: Metric
+    ) -> None:
+        self.space, self.comm, self.slip_walls, self.metric = V, V.mesh().comm, slips, metric
+        dim, self.axis = V.value_size, Axis(V) if metric.axisymmetric else None
+        #: The components along the mesh's own axes, which are all but the swirl.
+        self.plane = slice(V.mesh().geometric_dimension)
+        self.data = [DirichletData(V, bc, motion is not None, self.axis) for bc in dirichlet]
         self.slip_markers = [marker for wall in slips for marker in markers(V.mesh(), wall.boundary)]
-        self.slip = SlipWalls(V, slips) if slips else None
-        groups = [data.nodes for data in self.data] + ([self.slip.nodes] if self.slip else [])
+        self.slip = SlipWalls(V, slips, self.axis) if slips else None
+        groups = [part.nodes for part in (*self.data, self.slip, self.axis) if part is not None]
         self.nodes = np.unique(np.concatenate([np.empty(0, int), *groups]))
         self._slots = [np.ix_(np.searchsorted(self.nodes, data.nodes), np.array(data.components)) for data in self.data]
 
         self.fixed = np.zeros((len(self.nodes), dim), bool)
         for slots in self._slots:
             self.fixed[slots] = True
+        # On the axis the velocity has no radial part and no swirl, whatever the data say.
+        self._at_axis = np.searchsorted(self.nodes, self.axis.nodes if self.axis else []), slice(1, None)
+        self.fixed[self._at_axis] = True
         self.projectors = self.fixed[:, :, None] * np.eye(dim)
         self._completion = None if self.slip is None else self._add_slip(self.slip)
         self.dofs = self.nodes[:, None] * dim + np.arange(dim)
@@ -50,7 +59,9 @@ class NodalConditions:
         self.inner_walls: Markers = tuple(marker for marker in held if has_inner_facets(V.mesh(), (marker,)))
         #: The parts of the domain between which no fluid can pass.
         self.parts = Parts(V.mesh(), facets_on(V.mesh(), self.inner_walls) & self._normal_is_given())
-        self.balance = FluxBalance(V, self.parts, self.nodes, self.data, bool(self.inner_walls), self.zero_constrained)
+        self.balance = FluxBalance(
+            V, metric, self.parts, self.nodes, self.data, bool(self.inner_walls), self.zero_constrained
+        )
         self.enclosed = len(self.balance.closed) == self.parts.count
 
     @property
@@ -77,7 +88,7 @@ class NodalConditions:
     def _normal_is_given(self) -> np.ndarray:
         """For each owned cell and each of its facets, whether `DirichletBC`s give the normal velocity there."""
         V = self.space
-        free = (self.with_halos(self.fixed) == 0)[cell_nodes(V)[:, facet_nodes(V)]].any(axis=2)
+        free = (self.with_halos(self.fixed)[:, self.plane] == 0)[cell_nodes(V)[:, facet_nodes(V)]].any(axis=2)
         return np.linalg.norm(free * facet_normals(V.mesh()), axis=2) < 1e-6
 
     def open_facets(self) -> np.ndarray:
@@ -105,6 +116,7 @@ class NodalConditions:
             self.balance.transposed(weights, self.values(), self.shape)
         if self._completion is not None:
             weights = np.einsum("nji,nj->ni", self._completion, weights)
+        weights[self._at_axis] = 0
         parts = []
         for data, slots in reversed(list(zip(self.data, self._slots, strict=True))):
             parts.append((data, weights[slots]))
@@ -146,6 +158,7 @@ class NodalConditions:
         values = np.zeros(self.fixed.shape)
         for part, slots in zip(parts, self._slots, strict=True):
             values[slots] = part.values
+        values[self._at_axis] = 0
         bad = ~np.isfinite(values).all(axis=1)
         if anywhere(self.comm, bad.any()):
             place = gathered(self.comm, node_positions(self.space)[self.nodes[bad]])[0]

@@ -104,7 +104,7 @@ class Outlets:
         for outlet, where, areas in zip(outlets, self.markers, self.areas, strict=True):
             if has_inner_facets(mesh, where):
                 raise InputError(f"The Windkessel outlet {outlet.boundary!r} must lie on the outer boundary.")
-            flux, areas = Flux(V, where), areas.reshape(conditions.free.shape)
+            flux, areas = Flux(V, conditions.metric, where), areas.reshape(conditions.free.shape)
             areas[flux.nodes] = flux.areas(None)
             conditions.zero_constrained(free := areas.copy())
             if not total(self.comm, abs(free).sum()) > 1e-9 * total(self.comm, abs(areas).sum()):

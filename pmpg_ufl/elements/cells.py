@@ -94,7 +94,7 @@ def scalar_space(V: Any) -> Any:
 
 def flux_degree(V: Any) -> int:
     """The degree of a rule that is exact for a flux on `V`, on curved facets too."""
-    return full_degree(V) + V.value_size * degree_of(V.mesh().coordinates)
+    return full_degree(V) + V.mesh().geometric_dimension * degree_of(V.mesh().coordinates)
 
 
 def flux_surface(V: Any) -> Any:

@@ -116,7 +116,7 @@ def with_vertex_shares(V: Any, integrals: np.ndarray) -> np.ndarray:
 
     On a tetrahedron's face those of Lagrange's vertex functions may vanish, so the vertices get their hat functions'.
     """
-    if not shape_of(V.mesh()).is_simplex or V.value_size == 2 or has_bubbles(V):
+    if not shape_of(V.mesh()).is_simplex or V.mesh().geometric_dimension == 2 or has_bubbles(V):
         return integrals
     spread, result = hats(V, np.arange(V.node_set.size)), integrals.copy()
     at_vertex, collect, back = np.diff(spread.getValuesCSR()[0]) == 1, Product(spread, transpose=True), Product(spread)

@@ -16,7 +16,7 @@ from .shapes import shape_of
 FLOW_CELLS = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
 
 
-def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
+def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None, swirl: bool = False) -> Any:
     """A space for the velocity that is stable with point rows, whatever the cells.
 
     It is Lagrange's on quadrilaterals and hexahedra. On triangles it is Lagrange's on the Alfeld split, which joins
@@ -30,6 +30,8 @@ def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
         Of triangles, quadrilaterals, tetrahedra or hexahedra.
     degree
         The polynomial degree, which is at least 2. By default it is 2.
+    swirl
+        Whether an axisymmetric flow on a plane mesh has a third component, round the axis.
 
     Returns
     -------
@@ -47,12 +49,15 @@ def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None) -> Any:
     check_cells(mesh)
     if (degree := 2 if degree is None else count("degree", degree)) < 2:
         raise InputError("The velocity needs degree 2 or more; at degree 1 the constraints lock it.")
+    if swirl and mesh.geometric_dimension != 2:
+        raise InputError("swirl=True is for an axisymmetric flow, which needs a plane mesh.")
+    dim = 3 if swirl else mesh.geometric_dimension
     if not shape_of(mesh).is_simplex:
-        return fd.VectorFunctionSpace(mesh, "Q", degree)
+        return fd.VectorFunctionSpace(mesh, "Q", degree, dim=dim)
     if degree < mesh.topological_dimension:
         return fd.VectorFunctionSpace(mesh, "KMV", degree)
     is_plain = mesh.topological_dimension == 2 and degree >= 4 and not _has_singular_vertex(mesh)
-    return fd.VectorFunctionSpace(mesh, "CG", degree, variant=None if is_plain else "alfeld")
+    return fd.VectorFunctionSpace(mesh, "CG", degree, dim=dim, variant=None if is_plain else "alfeld")
 
 
 def _has_singular_vertex(mesh: fd.MeshGeometry) -> bool:
@@ -71,10 +76,10 @@ def _has_singular_vertex(mesh: fd.MeshGeometry) -> bool:
 def next_degree(V: Any) -> Any:
     """A stable space of the next degree, which holds `V` unless that has bubbles and degree 3 or more."""
     if has_bubbles(V) and degree_of(V) == 2:
-        return fd.VectorFunctionSpace(V.mesh(), "KMV", 3)
+        return fd.VectorFunctionSpace(V.mesh(), "KMV", 3, dim=V.value_size)
     if is_split(V):
-        return fd.VectorFunctionSpace(V.mesh(), "CG", degree_of(V) + 1, variant="alfeld")
-    return velocity_space(V.mesh(), degree_of(V) + 1)
+        return fd.VectorFunctionSpace(V.mesh(), "CG", degree_of(V) + 1, dim=V.value_size, variant="alfeld")
+    return velocity_space(V.mesh(), degree_of(V) + 1, V.value_size > V.mesh().geometric_dimension)
 
 
 def check_cells(mesh: Any) -> None:

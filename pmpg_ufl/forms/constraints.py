@@ -14,6 +14,7 @@ from ..elements.cells import degree_of, full_degree
 from ..elements.shapes import gauss_rule, shape_of
 from ..elements.spaces import on_pieces_of
 from ..elements.traits import traits
+from ..meshes.metric import CARTESIAN, Metric
 from ..support.errors import InputError
 
 
@@ -29,9 +30,13 @@ class Constraint:
         """The space of the multipliers."""
         raise NotImplementedError
 
-    def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        """∫ q `value`, by the rule that defines the rows."""
+    def rule(self, V: Any, least: int) -> ufl.Measure:
+        """The rule that defines the rows. If it can, it has at least this degree."""
         raise NotImplementedError
+
+    def integral(self, V: Any, q: Any, value: Any, metric: Metric = CARTESIAN) -> ufl.Form:
+        """∫ q `value`, by that rule."""
+        return q * value * metric.measure(self.rule(V, metric.mass_degree(V)))
 
     def pressure_space(self, V: Any) -> Any:
         return self.space(V)
@@ -58,8 +63,8 @@ class GaussPoints(Constraint):
     def space(self, V: Any) -> Any:
         return on_pieces_of(V, degree_of(V) - 1)
 
-    def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), degree=degree_of(V) + full_degree(V) - 1)
+    def rule(self, V: Any, least: int) -> ufl.Measure:
+        return fd.dx(domain=V.mesh(), degree=max(degree_of(V) + full_degree(V) - 1, least))
 
 
 @dataclass(frozen=True)
@@ -71,8 +76,8 @@ class TaylorHood(Constraint):
     def space(self, V: Any) -> Any:
         return fd.FunctionSpace(V.mesh(), "CG", degree_of(V) - 1)
 
-    def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), degree=degree_of(V) + full_degree(V) + 1)
+    def rule(self, V: Any, least: int) -> ufl.Measure:
+        return fd.dx(domain=V.mesh(), degree=max(degree_of(V) + full_degree(V) + 1, least))
 
 
 def _diagonal(s: float) -> list[tuple[float, float]]:
@@ -126,9 +131,9 @@ class Collocation(Constraint):
     def simplified(self, V: Any) -> Constraint:
         if shape_of(V.mesh()).is_simplex:
             raise InputError("Collocation's points lie in a square or a cube, so it needs quadrilaterals or hexahedra.")
-        if self.points.shape[1] != V.value_size:
-            raise InputError(f"On this mesh each collocation point needs {V.value_size} coordinates.")
-        gauss = 2 * gauss_rule(degree_of(V), V.value_size)[0] - 1
+        if self.points.shape[1] != (dim := V.mesh().geometric_dimension):
+            raise InputError(f"On this mesh each collocation point needs {dim} coordinates.")
+        gauss = 2 * gauss_rule(degree_of(V), dim)[0] - 1
         if len(gauss) == len(self.points) and abs(gauss[:, None] - self.points).max(axis=2).min(axis=1).max() < 1e-12:
             return GaussPoints()
         return self
@@ -143,8 +148,8 @@ class Collocation(Constraint):
         element = fd.FiniteElement("Quadrature", V.mesh().ufl_cell(), 0, quad_scheme=self._rule(V))
         return fd.FunctionSpace(V.mesh(), element)
 
-    def integral(self, V: Any, q: Any, value: Any) -> ufl.Form:
-        return q * value * fd.dx(domain=V.mesh(), scheme=self._rule(V))
+    def rule(self, V: Any, least: int) -> ufl.Measure:
+        return fd.dx(domain=V.mesh(), scheme=self._rule(V))
 
     def pressure_space(self, V: Any) -> Any:
         return GaussPoints().space(V)

@@ -71,7 +71,8 @@ class Drive:
         self.given, self._conditions, self._dx = given, conditions, dx
         mesh, dim = conditions.space.mesh(), conditions.space.value_size
         self.direction = unit_vector("The direction of a pm.FlowRate", given.direction, dim)
-        if not np.allclose(periodic_directions(mesh) @ self.direction, self.direction, atol=1e-6):
+        along = periodic_directions(mesh) @ self.direction[conditions.plane]
+        if not np.allclose(np.pad(along, (0, dim - len(along))), self.direction, atol=1e-6):
             raise InputError(
                 f"A pm.FlowRate needs a mesh that is periodic along {self.direction.tolist()}. To drive a flow "
                 "through an inlet, use pm.Inflow."

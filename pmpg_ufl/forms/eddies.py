@@ -6,6 +6,7 @@ import firedrake as fd
 import ufl
 
 from ..elements.cells import degree_of
+from ..meshes.metric import metric_of
 from ..support.errors import InputError, positive
 from ..support.fields import as_parameter
 from .fluids import shear_rate
@@ -18,8 +19,8 @@ class _Model:
 
     def length(self, u: fd.Function) -> Any:
         """C Δ, with Δ the mean distance between the cell's nodes."""
-        volume = abs(ufl.JacobianDeterminant(u.function_space().mesh()))
-        return self.constant * volume ** (1 / len(u)) / degree_of(u)
+        volume = abs(ufl.JacobianDeterminant(mesh := u.function_space().mesh()))
+        return self.constant * volume ** (1 / mesh.geometric_dimension) / degree_of(u)
 
 
 class Smagorinsky(_Model):
@@ -29,7 +30,7 @@ class Smagorinsky(_Model):
         super().__init__(constant)
 
     def __call__(self, u: fd.Function) -> Any:
-        return self.length(u) ** 2 * shear_rate(fd.grad(u))
+        return self.length(u) ** 2 * shear_rate(metric_of(u, None).grad(u))
 
     def dissipation(self, u: fd.Function, gradient: Any) -> Any:
         """The potential (C Δ)² γ³ / 3 of its stress, which makes the whole model implicit."""
@@ -43,7 +44,7 @@ class WALE(_Model):
         super().__init__(constant)
 
     def __call__(self, u: fd.Function) -> Any:
-        if len(u) != 3:
+        if u.function_space().mesh().geometric_dimension != 3:
             raise InputError("WALE is a model for three dimensions. In the plane, use pm.Smagorinsky().")
         gradient = fd.grad(u)
         squared = fd.dev(fd.sym(fd.dot(gradient, gradient)))

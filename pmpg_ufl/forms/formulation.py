@@ -17,9 +17,9 @@ from ..boundaries.nodal import NodalConditions
 from ..boundaries.windkessel import Law, Outlets
 from ..elements.cells import cell_count, cell_nodes, degree_of, scalar_space
 from ..elements.spaces import broken_space
-from ..elements.traits import traits
 from ..meshes.geometry import cell_volumes, diameter
 from ..meshes.markers import on_facets
+from ..meshes.metric import Metric, applied, in_plane, normal, plain, resized
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, positive
 from ..support.fields import is_uniform
@@ -102,7 +102,16 @@ class Formulation:
 
     @cached_property
     def dim(self) -> int:
+        """The number of the velocity's components."""
         return len(self.u)
+
+    @cached_property
+    def has_swirl(self) -> bool:
+        return self.dim > self.mesh.geometric_dimension
+
+    @property
+    def metric(self) -> Metric:
+        return self.conditions.metric
 
     @cached_property
     def degree(self) -> int:
@@ -110,7 +119,7 @@ class Formulation:
 
     @property
     def nodal_dx(self) -> ufl.Measure:
-        return fd.dx(domain=self.mesh, scheme="KMV", degree=self.degree)
+        return self.dx(scheme="KMV", degree=self.degree)
 
     @cached_property
     def set_velocity(self) -> Callable[[Any], None]:
@@ -152,13 +161,25 @@ class Formulation:
             potentials.append(-(1 - known.slip) * known.push(self.v) * self.ds)
         return potentials + self._damping(instant)
 
+    @property
+    def mesh_velocity(self) -> Any:
+        """That of a moving mesh, with the velocity's components."""
+        assert self.motion is not None
+        return resized(self.motion.velocity, self.dim)
+
+    @property
+    def wind(self) -> Any:
+        """The velocity along the mesh's own axes, and against the mesh."""
+        wind = in_plane(self.u, self.mesh)
+        return wind if self.motion is None else wind - self.motion.velocity
+
     def _damping(self, instant: Instant) -> list[ufl.Form]:
-        wind = self.u if self.motion is None else self.u - self.motion.velocity
+        wind = self.wind
         if instant.rate is None or instant.implicit:
             at = Damped(self.v, self.u, instant.convection_weight * wind, None)
         else:
             at = Damped(self.v, self.u - instant.rate / instant.sigma, wind, instant.sigma)
-        forms = [stabilisation(at, self.dx)] if self.stabilised else []
+        forms = [stabilisation(at, self.dx, self.metric)] if self.stabilised else []
         if instant.backflow and self.open_layer is not None:
             dx = self.nodal_dx if instant.lumped else self.dx
             forms.append(self.open_layer.damping(at, self.viscosity, self.width, dx))
@@ -184,7 +205,7 @@ class Formulation:
             imbalance.append(instant.convection_weight * self.convection)
         if self.motion is not None:
             # The nodes see the acceleration of a point that moves with the mesh.
-            imbalance.append(-terms.convection(self.u, self.motion.velocity))
+            imbalance.append(-terms.convection(self.u, self.mesh_velocity, self.metric))
         if self.body_force is not None:
             imbalance.append(-(self.hydrostatics.force if instant.reduced and self.hydrostatics else self.body_force))
         if self.drive is not None:
@@ -235,6 +256,11 @@ class Formulation:
         gradient = expand_derivatives(fd.derivative(ufl.Form(parts), self.v, test)) if parts else ufl.Form([])
         return fd.replace(gradient, {self.v: self.u}) if parts else gradient
 
+    def traction(self, pressure: Any) -> Any:
+        """The force of the fluid on each unit of a wall's area, by its stress."""
+        n = normal(self.space)
+        return pressure * n - 2 * self.viscosity * applied(fd.sym(self.metric.grad(self.u)), n)
+
     def outlet_terms(self, law: Law) -> tuple[np.ndarray, np.ndarray]:
         """L and R, for which the outlets add Lᵀ R to the residual's derivative. R gives a mean speed."""
         assert self.outlets is not None
@@ -246,7 +272,7 @@ class Formulation:
     @derived
     def _outlet_loads(self, outlets: Outlets, shape: np.ndarray | None) -> np.ndarray:
         """The reduced residual's derivative by each outlet's pressure, one of which may be the pressure's level."""
-        push, known, loads = fd.dot(fd.TestFunction(self.space), fd.FacetNormal(self.mesh)), self.hydrostatics, []
+        push, known, loads = fd.dot(fd.TestFunction(self.space), normal(self.space)), self.hydrostatics, []
         for circuit, where in zip(outlets.circuits, outlets.markers, strict=True):
             share = on_facets(self.mesh, where)
             if known is not None and any(item is circuit.load.value for item in inputs(known.pressure)):
@@ -256,14 +282,7 @@ class Formulation:
 
     def node_masses(self, dx: ufl.Measure) -> np.ndarray:
         """The lumped mass of each owned node, once for each component."""
-        shapes = fd.TestFunction(S := scalar_space(self.space))
-        if not traits(S).can_lump:
-            # The row sums are not all positive there, so the diagonal is scaled to the whole mass.
-            masses = fd.assemble(shapes * fd.TrialFunction(S) * dx, diagonal=True).dat.data_ro
-            masses = masses * np.divide(*total(self.comm, np.array([cell_volumes(self.mesh).sum(), masses.sum()])))
-        else:
-            masses = fd.assemble(shapes * dx).dat.data_ro
-        return masses[:, None].repeat(self.dim, axis=1)
+        return self.metric.lumped_masses(scalar_space(self.space), dx)[:, None].repeat(self.dim, axis=1)
 
     def cell_viscosities(self) -> np.ndarray:
         """The mean of `viscosity` in each owned cell."""
@@ -273,8 +292,8 @@ class Formulation:
 
     @cached_property
     def _cell_viscosities(self) -> Callable[[], np.ndarray]:
-        constants = broken_space(self.mesh)
-        integrals, cells = kept_assembly(self.viscosity * fd.TestFunction(constants) * self.dx), cell_nodes(constants)
+        constants, dx = broken_space(self.mesh), plain(self.dx)
+        integrals, cells = kept_assembly(self.viscosity * fd.TestFunction(constants) * dx), cell_nodes(constants)
         return lambda: integrals()[cells[:, 0]] / cell_volumes(self.mesh)
 
     def at_rest(self) -> AbstractContextManager:
@@ -286,8 +305,13 @@ class Formulation:
     def width(self) -> float:
         """The hydraulic diameter: a square's side, or twice a long channel's height."""
         with self.at_rest():
-            volume, area = total(self.comm, cell_volumes(self.mesh).sum()), fd.assemble(fd.Constant(1.0) * self.ds)
-            return float(min(2 * self.dim * volume / area if area else np.inf, diameter(self.mesh)))
+            volume, area = (
+                total(self.comm, cell_volumes(self.mesh).sum()),
+                fd.assemble(fd.Constant(1.0) * plain(self.ds)),
+            )
+            return float(
+                min(2 * self.mesh.geometric_dimension * volume / area if area else np.inf, diameter(self.mesh))
+            )
 
     def given_speed(self, values: np.ndarray) -> float:
         """The top speed of these boundary values, or the mean velocity that is held."""

@@ -19,6 +19,7 @@ from ..elements.reference import facet_nodes
 from ..elements.shapes import shape_of
 from ..meshes.geometry import cell_map, diameter, node_positions, periodic_directions
 from ..meshes.markers import markers, nodes_on, on_facets
+from ..meshes.metric import in_plane, normal, resized
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.errors import finite
 from ..support.fields import as_field, is_uniform
@@ -46,7 +47,9 @@ def _open_point(conditions: NodalConditions, given: Pressure | None) -> np.ndarr
         nodes = np.unique(cell_nodes(V)[:, facet_nodes(V)][conditions.open_facets()])
     else:
         nodes = nodes_on(V, markers(mesh, given.boundary))
-    return np.array(min(gathered(mesh.comm, node_positions(V)[nodes]).tolist(), default=[0.0] * V.value_size))
+    return np.array(
+        min(gathered(mesh.comm, node_positions(V)[nodes]).tolist(), default=[0.0] * mesh.geometric_dimension)
+    )
 
 
 class Hydrostatics:
@@ -62,12 +65,17 @@ class Hydrostatics:
     ) -> None:
         self._space, self._mesh, self._motion = (V := conditions.space), (mesh := V.mesh()), motion
         dim, x = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
-        gravity, self.force = split_uniform(ufl.zero(dim) if body_force is None else body_force)
-        summands = candidates(self.force, u)
+        self._metric, count = conditions.metric, V.value_size
+        gravity, self.force = split_uniform(ufl.zero(count) if body_force is None else body_force)
+        summands = [in_plane(summand, mesh) for summand in candidates(self.force, u)]
+        summands = [summand for summand in summands if not isinstance(summand, ufl.classes.Zero)]
+        if count > dim:
+            # A force round the axis has no potential.
+            gravity, self.force = in_plane(gravity, mesh), self.force + ufl.as_vector([0, 0, gravity[2]])
         if (periodic := periodic_directions(mesh)).any():
             # Along a periodic direction a uniform force has no potential: it drives the flow.
             driving = fd.dot(fd.Constant(periodic), gravity)
-            gravity, self.force = gravity - driving, self.force + driving
+            gravity, self.force = gravity - driving, self.force + resized(driving, count)
         self._origin, level, origin = fd.Constant(np.zeros(dim)), ufl.zero(), None
         if conditions.enclosed:
             # The pressure of a closed domain has zero mean, and so must φ.
@@ -80,9 +88,10 @@ class Hydrostatics:
             value = expand_derivatives(as_field("The pressure", given.value, (), mesh))
             level = split_uniform(ufl.replace(value, {x: self._origin}))[0]
         self.pressure = level + fd.dot(gravity, x - self._origin)
-        self.potential = Potential(V, summands, origin, motion is not None) if summands else None
+        self.potential = Potential(V, self._metric, summands, origin, motion is not None) if summands else None
         if self.potential is not None:
-            self.pressure, self.force = self.pressure + self.potential.field, self.force + self.potential.force
+            self.pressure += self.potential.field
+            self.force += resized(self.potential.force, count)
         self._size = abs(level) + diameter(mesh) * fd.sqrt(fd.dot(gravity, gravity))
         self._inputs = Inputs(mesh.comm, self._size)
         #: 1 on the slip walls. Their nodal normals would turn a share of φ n into a force along the wall.
@@ -102,15 +111,17 @@ class Hydrostatics:
     @derived
     def _centre(self, shift: np.ndarray | None) -> None:
         """Put the origin at the centroid, by the rule that weights the multipliers."""
-        points, weights = shape_of(self._mesh).rule(degree_of(self._space))
+        points, weights = shape_of(self._mesh).rule(
+            max(degree_of(self._space), self._metric.mass_degree(self._space) // 2 + 1)
+        )
         positions, jacobians = cell_map(self._mesh, points)
-        volumes = abs(np.linalg.det(jacobians)) * weights
+        volumes = abs(np.linalg.det(jacobians)) * weights * self._metric.weights(positions)
         sums = total(self._mesh.comm, np.append(np.einsum("cp,cpx->x", volumes, positions), volumes.sum()))
         writer(self._origin)(sums[:-1] / sums[-1])
 
     def push(self, test: Any) -> Any:
         """φ n·`test`."""
-        return self.pressure * fd.dot(fd.FacetNormal(self._mesh), test)
+        return self.pressure * fd.dot(normal(self._space), test)
 
     def size(self) -> float:
         """A bound on |φ| now."""

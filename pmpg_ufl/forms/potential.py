@@ -18,6 +18,7 @@ from ..elements.reference import nodes_at, reference_nodes, shape_functions
 from ..elements.shapes import shape_of
 from ..elements.spaces import broken_space, orthogonal_space
 from ..meshes.geometry import centre_jacobians, diameter, node_positions
+from ..meshes.metric import Metric
 from ..meshes.parts import Means, Parts, first_of_each
 from ..support.cholesky import DefiniteSolver
 from ..support.derived import Computed, Inputs, Snapshot, derived
@@ -103,21 +104,23 @@ class Potential:
     Adding `force` to the summands takes its gradient out of them.
     """
 
-    def __init__(self, V: Any, summands: list[Any], origin: np.ndarray | None, moving: bool) -> None:
+    def __init__(self, V: Any, metric: Metric, summands: list[Any], origin: np.ndarray | None, moving: bool) -> None:
         self._mesh, self._comm, self._degree, self._origin = (mesh := V.mesh()), V.comm, degree_of(V), origin
+        self._metric, shape = metric, (mesh.geometric_dimension,)
         # From degree 2k on, a centrifugal force and a linear stratification are exact on curved cells.
         degree = max(2 * self._degree, 6)
         self.field, self._chosen = fd.Function(fd.FunctionSpace(mesh, "CG", degree)), fd.Constant([0] * len(summands))
         gradient = sum(self._chosen[i] * part for i, part in enumerate(summands))
         #: The summands that count as gradients, along the cells' axes, and the space on which they are sampled.
-        self.expression, self.samples = fd.dot(gradient, ufl.Jacobian(mesh)), broken_space(mesh, degree, V.value_shape)
+        self.expression, self.samples = fd.dot(gradient, ufl.Jacobian(mesh)), broken_space(mesh, degree, shape)
         # What φ misses is all but orthogonal to the velocities. The flow's own rule would not see that.
-        space, self._weight = orthogonal_space(mesh, self._degree, V.value_shape)
+        space, self._weight = orthogonal_space(mesh, self._degree, shape)
         self.remainder, dx = fd.Function(space), fd.dx(domain=mesh, degree=2 * degree + 1)
-        self._moments = self._weight * fd.dot(gradient - fd.grad(self.field), fd.TestFunction(space)) * dx
-        self.force = self.remainder - gradient
+        missed = metric.weight(mesh) * (gradient - fd.grad(self.field))
+        self._moments = self._weight * fd.dot(missed, fd.TestFunction(space)) * dx
+        self.force = self.remainder / metric.weight(mesh) - gradient
 
-        self._coarse = broken_space(mesh, self._degree, (len(summands), V.value_size))
+        self._coarse = broken_space(mesh, self._degree, (len(summands), *shape))
         self._sample_summands = _sampler(fd.as_tensor([list(part) for part in summands]), self._coarse)
         self._inputs = Inputs(self._comm, *summands, *[mesh.coordinates] * moving)
         self._shape = Inputs(self._comm, *[mesh.coordinates] * moving)
@@ -174,7 +177,8 @@ class Potential:
     def _means(self, shape: Snapshot) -> Means:
         W = self.field.function_space()
         # The rule that weights the multipliers, whose mean is zero too.
-        weights = fd.assemble(fd.TestFunction(W) * fd.dx(degree=2 * self._degree - 1)).dat.data_ro.copy()
+        dx = self._metric.measure(fd.dx(degree=2 * self._degree - 1))
+        weights = fd.assemble(fd.TestFunction(W) * dx).dat.data_ro.copy()
         pieces = Parts(self._mesh).indicators(W)
         if self._origin is not None:
             distances = np.linalg.norm(node_positions(W)[: len(weights)] - self._origin, axis=1)

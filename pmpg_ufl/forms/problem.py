@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from types import MethodType
 from typing import Any
@@ -18,9 +19,10 @@ from ..elements.shapes import shape_of
 from ..elements.spaces import check_cells
 from ..meshes.geometry import refuse_tangled
 from ..meshes.markers import EVERYWHERE, boundary_of, has_inner_facets, markers, on_facets
+from ..meshes.metric import Metric, has_own_radius, metric_of, remember
 from ..support.closures import captured
 from ..support.derived import Inputs, Snapshot, derived, latest
-from ..support.errors import InputError, count, finite
+from ..support.errors import InputError, count, finite, warn
 from ..support.fields import as_field, is_uniform
 from . import terms
 from .constraints import Constraint, GaussPoints
@@ -40,7 +42,7 @@ class FlowProblem:
 
     A step minimises `functional(v)` over the velocities v that meet the constraints. Wherever the functional
     holds `u` itself, it means the known velocity: extrapolated in a time step, and the solution in a steady state.
-    Every parameter but `u`, `t` and `quadrature_degree` is an attribute that may be assigned between solves.
+    Each parameter is an attribute. All but `u`, `t`, `quadrature_degree` and `axisymmetric` may be assigned later.
 
     Parameters
     ----------
@@ -67,6 +69,9 @@ class FlowProblem:
         A function from the velocity to UFL, such as `Smagorinsky()`.
     stabilisation
         Whether to damp the wiggles of convection that the mesh does not resolve. It keeps the order of accuracy.
+    axisymmetric
+        Whether the mesh is the half plane y ≥ 0 of a body of revolution, whose axis is x. A third component of `u`
+        is then the swirl. The axis needs no condition, and forces and flow rates are those of the whole body.
 
     Raises
     ------
@@ -93,10 +98,12 @@ class FlowProblem:
         convection: str = "advective",
         eddy_viscosity: Callable[[Any], Any] | None = None,
         stabilisation: bool = False,
+        axisymmetric: bool = False,
     ) -> None:
         self.space = _velocity_space(u)
+        self._metric = metric_of(u, _flag("axisymmetric", axisymmetric))
         self._u, self._t, self.mesh = u, _clock(t), (mesh := self.space.mesh())
-        self.degree, self.dim = degree_of(self.space), mesh.geometric_dimension
+        self.degree, self.dim = degree_of(self.space), len(u)
         self._quadrature_degree = None if quadrature_degree is None else count("quadrature_degree", quadrature_degree)
         self._choose_convection(convection)
         self.nu, self.body_force, self.eddy_viscosity = nu, body_force, eddy_viscosity
@@ -108,8 +115,8 @@ class FlowProblem:
         self._coordinates = Inputs(mesh.comm, mesh.coordinates)
         self._untangled(self._coordinates.snapshot())
         movers = of_kind(self.bcs, MOVERS)
-        self.motion = Motion(self.space, self.t, movers) if movers else None
-        self._sorter = Sorter(u, self.t, self.motion)
+        self.motion = Motion(self.space, self.t, movers, self._metric) if movers else None
+        self._sorter = Sorter(u, self.t, self.motion, self._metric)
         self.formulation().conditions.values()
 
     @property
@@ -133,6 +140,19 @@ class FlowProblem:
             raise InputError("A problem keeps its t, which its data hold. Call problem.t.assign(...).")
 
     @property
+    def axisymmetric(self) -> bool:
+        """Whether the mesh is half of a section through a body of revolution."""
+        return self._metric.axisymmetric
+
+    def grad(self, v: Any) -> Any:
+        """The gradient of a vector, for added terms. In an axisymmetric flow it is 3×3."""
+        return self._metric.grad(v)
+
+    def div(self, v: Any) -> Any:
+        """Its trace."""
+        return self._metric.div(v)
+
+    @property
     def stress(self) -> str:
         """The form of the viscous stress: as it was given, or else as the viscosity and the walls need it."""
         if self._stress is not None:
@@ -149,12 +169,16 @@ class FlowProblem:
     @property
     def viscosity(self) -> Any:
         """The viscosity that the flow `u` has, eddies included, in UFL."""
-        nu = self.nu.viscosity(shear_rate(fd.grad(self.u), self._rate_floor)) if isinstance(self.nu, Fluid) else self.nu
+        nu = (
+            self.nu.viscosity(shear_rate(self.grad(self.u), self._rate_floor))
+            if isinstance(self.nu, Fluid)
+            else self.nu
+        )
         return nu if self.eddy_viscosity is None else nu + self.eddy_viscosity(self.u)
 
     def dissipation(self, v: Any) -> ufl.Form:
         """D(v), the term "dissipation"."""
-        return self._density(fd.grad(v)) * self.dx
+        return self._density(self.grad(v)) * self.dx
 
     def _density(self, gradient: Any) -> Any:
         if self.stress not in list(terms.DISSIPATIONS):
@@ -179,7 +203,8 @@ class FlowProblem:
             density = -on_facets(mesh, where) * fd.dot(g, v)
             work.append(density * self.ds)
             if has_inner_facets(mesh, where):
-                work.append(fd.avg(density) * inner_surface(mesh, self.dx.metadata()["quadrature_degree"]))
+                inside = inner_surface(mesh, self.dx.metadata()["quadrature_degree"])
+                work.append(fd.avg(density) * self._metric.measure(inside))
         return sum(work)
 
     def add_term(self, name: str, term: Term) -> None:
@@ -190,11 +215,12 @@ class FlowProblem:
         name
             Its key in `terms`, which must be new.
         term
-            A function from v to an integral, such as `lambda v: 0.5 * drag * inner(v, v) * dx`.
+            A function from v to an integral, such as `lambda v: 0.5 * drag * inner(v, v) * dx`. In an
+            axisymmetric flow each measure gets the factor 2πr.
         """
         if name in self.terms:
             raise InputError(f"There is a term {name!r} already. To replace it, assign to problem.terms[{name!r}].")
-        _potential(name, term, fd.Function(self.space))
+        _potential(name, term, fd.Function(self.space), self._metric)
         self.terms[name] = term
 
     def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
@@ -262,11 +288,13 @@ class FlowProblem:
     def _choose_convection(self, name: Any) -> None:
         if name not in list(terms.CONVECTIONS):
             raise InputError(f"convection must be 'advective' or 'skew', not {name!r}.")
-        self.convection: Any = terms.CONVECTIONS[name]
+        self.convection: Any = partial(terms.CONVECTIONS[name], metric=self._metric)
         # The skew form conserves energy only if its cubic integrand is integrated exactly.
         full = full_degree(self.space)
         degree = self._quadrature_degree or (3 * full if name == "skew" else max(2 * self.degree + 1, 2 * full - 1))
-        self.dx, self.ds = fd.dx(domain=self.mesh, degree=degree), surface(self.mesh, degree)
+        self.dx, self.ds = map(
+            self._metric.measure, (fd.dx(domain=self.mesh, degree=degree), surface(self.mesh, degree))
+        )
 
     @derived
     def _untangled(self, coordinates: Snapshot) -> Snapshot:
@@ -286,6 +314,7 @@ class FlowProblem:
     @no_annotations
     def _formulation(self, geometry: Snapshot, conditions: NodalConditions, loads: list, *parts: Any) -> Formulation:
         u, v, mesh, eddies = self.u, fd.Function(self.space), self.mesh, self.eddy_viscosity
+        remember(u, self._metric)
         if not isinstance(self.nu, Fluid):
             as_field("The viscosity nu", self.nu, (), mesh)
         force, drive = self.body_force, None
@@ -299,8 +328,9 @@ class FlowProblem:
             as_field("The eddy viscosity", eddies(u), (), mesh)
         built_in = {MethodType(FlowProblem.dissipation, self), MethodType(FlowProblem.traction, self)}
         plain = all(isinstance(term, MethodType) and term in built_in for term in self.terms.values())
-        gradient = fd.variable(fd.grad(u))
-        potentials = {name: _potential(name, term, v) for name, term in self.terms.items()}
+        plain &= not self.axisymmetric
+        gradient = fd.variable(self.grad(u))
+        potentials = {name: _potential(name, term, v, self._metric) for name, term in self.terms.items()}
         # A traction that the user gave in full is left as it is.
         loaded = [markers(mesh, bc.boundary) for bc in of_kind(self.bcs, Load) if not isinstance(bc, Pressure)]
         loaded += [boundary_of(mesh, form) for name, form in potentials.items() if self.terms[name] != self.traction]
@@ -318,7 +348,7 @@ class FlowProblem:
             viscosity=self.viscosity,
             viscous_stress=fd.diff(self._density(gradient), gradient),
             stress=self.stress,
-            advective=self.convection is terms.convection,
+            advective=getattr(self.convection, "func", None) is terms.convection,
             componentwise=plain and self.stress == "laplacian" and eddies is None and conditions.slip is None,
             dx=self.dx,
             ds=self.ds,
@@ -346,7 +376,7 @@ def _velocity_space(u: Any) -> Any:
     if mesh.variable_layers:
         raise InputError("An extruded mesh must have the same number of layers everywhere.")
     check_cells(mesh)
-    if V.value_shape != (mesh.geometric_dimension,):
+    if V.value_shape not in ((mesh.geometric_dimension,), (3,)):
         found = "a scalar space" if V.value_shape == () else f"a space of shape {V.value_shape}"
         raise InputError(f"The velocity needs a vector space with one component for each axis, not {found}. {cure}")
     if not is_continuous(V) or not is_nodal(V):
@@ -377,7 +407,7 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _potential(name: str, term: Term, v: Any) -> ufl.Form:
+def _potential(name: str, term: Term, v: Any, metric: Metric) -> ufl.Form:
     form = term(v) if callable(term) and not isinstance(term, ufl.Form) else None
     if not isinstance(form, ufl.Form) or form.arguments():
         raise InputError(
@@ -386,4 +416,9 @@ def _potential(name: str, term: Term, v: Any) -> ufl.Form:
         )
     if v not in form.coefficients():
         raise InputError(f"The term {name!r} does not depend on its argument v, so it would have no effect.")
-    return form
+    if metric.axisymmetric and any(map(has_own_radius, form.integrals())) and v.comm.rank == 0:
+        warn(
+            f"The term {name!r} has the factor y, and an axisymmetric problem adds 2πy to each measure itself. Leave "
+            "the factor out, or if it is meant, integrate with problem.dx or problem.ds."
+        )
+    return metric.weighted(form)

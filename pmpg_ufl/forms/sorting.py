@@ -17,6 +17,7 @@ from ..boundaries.nodal import NodalConditions
 from ..boundaries.windkessel import Circuit, Outlets, Windkessel
 from ..meshes.geometry import cell_centres, point_text
 from ..meshes.markers import EVERYWHERE, Markers, all_markers, everywhere, has_inner_facets, markers
+from ..meshes.metric import Metric, normal
 from ..meshes.parts import facets_on
 from ..support.derived import Snapshot, derived
 from ..support.errors import InputError
@@ -55,8 +56,9 @@ class Kinds(NamedTuple):
 class Sorter:
     """Each of its products is kept for as long as the conditions that it is made of stay."""
 
-    def __init__(self, u: fd.Function, t: Any, motion: Motion | None) -> None:
+    def __init__(self, u: fd.Function, t: Any, motion: Motion | None, metric: Metric) -> None:
         self._u, self._space, self._mesh, self._t, self._motion = u, (V := u.function_space()), V.mesh(), t, motion
+        self._metric = metric
         self._circuits: dict[frozenset, Circuit] = {}
 
     @derived
@@ -84,10 +86,12 @@ class Sorter:
         dirichlet = of_kind(bcs, fd.DirichletBC)
         # Last, so that no other condition changes their flux.
         dirichlet += [
-            dirichlet_condition(inlet, self._space, dirichlet + [i for i in inlets if i is not inlet], self._t, nu)
+            dirichlet_condition(
+                inlet, self._space, self._metric, dirichlet + [i for i in inlets if i is not inlet], self._t, nu
+            )
             for inlet in inlets
         ]
-        return NodalConditions(self._space, dirichlet, slips, motion)
+        return NodalConditions(self._space, dirichlet, slips, motion, self._metric)
 
     def _circuit(self, outlet: Windkessel) -> Circuit:
         where = markers(self._mesh, outlet.boundary)
@@ -112,7 +116,7 @@ class Sorter:
     @derived
     def tractions(self, *given: Load | Windkessel) -> list[tuple[Any, Markers]]:
         """Each traction with its markers."""
-        mesh, n, loads = self._mesh, fd.FacetNormal(self._mesh), self.as_loads(given)
+        mesh, n, loads = self._mesh, normal(self._space), self.as_loads(given)
         tractions = [as_field("The traction", load.traction(self._u, n), self._u.ufl_shape, mesh) for load in loads]
         for g, load in zip(tractions, loads, strict=True):
             if extract_type(g, ufl.FacetNormal) and has_inner_facets(mesh, markers(mesh, load.boundary)):

@@ -19,6 +19,7 @@ from ..elements.spaces import broken_space
 from ..elements.traits import traits
 from ..meshes.geometry import centre_jacobians, facet_normals
 from ..meshes.markers import Markers, all_markers, on_facets
+from ..meshes.metric import Metric, resized
 from ..meshes.parts import facets_on
 from ..support.fields import function_of
 from ..support.internals import add_up_halos
@@ -30,7 +31,7 @@ RESOLVED = 4
 
 
 class Damped(NamedTuple):
-    """The unknown `v`, the `velocity` that is damped, the `wind` against the mesh, and σ unless the flow is steady."""
+    """The unknown `v`, the `velocity` that is damped, the `Formulation.wind`, and σ unless the flow is steady."""
 
     v: Any
     velocity: Any
@@ -63,13 +64,13 @@ class OpenLayer:
         add_up_halos(sums)
         normals = sums.dat.data_ro_with_halos[cell_nodes(Q)].sum(axis=1)
         cells = np.flatnonzero(lengths := np.linalg.norm(normals, axis=1))
-        normals, constants = normals[cells] / lengths[cells, None], broken_space(mesh, 0, V.value_shape)
+        normals, constants = normals[cells] / lengths[cells, None], broken_space(mesh, 0, Q.value_shape)
         #: The outward normal in these cells, and zero in the others.
         self._normal = function_of(constants, normals, nodes=cell_nodes(constants)[cells, 0])
         jacobians = centre_jacobians(mesh)[cells]
         thinness = np.linalg.norm(shape_of(mesh).even_axes @ np.linalg.solve(jacobians, normals[..., None]), axis=1)
         nodes = cell_nodes(V)[cells]
-        dofs = (nodes[..., None] * V.value_size + np.arange(V.value_size)).reshape(-1, V.value_size)
+        dofs = (nodes[..., None] * V.value_size + np.arange(Q.value_size)).reshape(-1, Q.value_size)
         blocks = (-normals * thinness).repeat(nodes.shape[1], axis=0)[:, None]
         # At each node of each of these cells: the inward speed over the cell's depth, and the square of that depth.
         self._rates = scatter_blocks(
@@ -105,13 +106,14 @@ class OpenLayer:
         stream = at.wind / _length(inverse * at.wind)
         diffusion = 0.2 * (2 / degree_of(v)) ** 1.3 * fd.dot(fd.grad(u) * stream, fd.grad(v) * stream)
         shear = fd.Constant((30 * width) ** 2) * fd.inner(fd.grad(u), fd.grad(u))
+        n = resized(n, len(u))
         drag = 2 * shear / (shear + _length(at.wind) ** 2) * (fd.dot(u, v) - fd.dot(u, n) * fd.dot(v, n))
         return rate * (diffusion + drag) * dx
 
 
-def stabilisation(at: Damped, dx: ufl.Measure) -> ufl.Form:
+def stabilisation(at: Damped, dx: ufl.Measure, metric: Metric) -> ufl.Form:
     """Penalties that leave a smooth flow its order."""
-    form = _interior_penalty(at, dx.metadata()["quadrature_degree"]) + _grad_div(at, dx)
+    form = metric.weighted(_interior_penalty(at, dx.metadata()["quadrature_degree"])) + _grad_div(at, dx, metric)
     return form + _hyperviscosity(at, dx) if is_split(at.v) and degree_of(at.v) < 4 else form
 
 
@@ -126,12 +128,12 @@ def _hyperviscosity(at: Damped, dx: ufl.Measure) -> ufl.Form:
     return 0.01 ** (degree - 1) * at.capped(rate, 6 * 100 ** (degree - 2) * at.kinks) * fd.dot(u, v) * dx
 
 
-def _grad_div(at: Damped, dx: ufl.Measure) -> ufl.Form:
+def _grad_div(at: Damped, dx: ufl.Measure, metric: Metric) -> ufl.Form:
     """∫ c h |u| div u div v dx. In thin cells, waves with a large divergence between the rows feed on the shear."""
     mesh = at.v.function_space().mesh()
     length, inverse = (fd.sqrt(fd.inner(J, J)) for J in (cell_edges(mesh), inverse_widths(mesh)))
     rate = at.capped(5 * _length(at.wind) * length * inverse**2, at.kinks)
-    return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * fd.div(at.velocity) * fd.div(at.v) * dx
+    return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * metric.div(at.velocity) * metric.div(at.v) * dx
 
 
 def _interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:

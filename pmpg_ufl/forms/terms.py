@@ -4,15 +4,17 @@ from typing import Any
 
 import firedrake as fd
 
+from ..meshes.metric import CARTESIAN, Metric, applied
 
-def convection(u: Any, carrier: Any = None) -> Any:
+
+def convection(u: Any, carrier: Any = None, metric: Metric = CARTESIAN) -> Any:
     """N = (c·∇)u, where the carrier c is u itself unless it is given."""
-    return fd.dot(fd.grad(u), u if carrier is None else carrier)
+    return applied(metric.grad(u), u if carrier is None else carrier)
 
 
-def skew_convection(u: Any) -> Any:
+def skew_convection(u: Any, metric: Metric = CARTESIAN) -> Any:
     """N = (u·∇)u + ½ (div u) u, which does no work inside the domain although div u is not zero between the rows."""
-    return convection(u) + 0.5 * fd.div(u) * u
+    return convection(u, metric=metric) + 0.5 * metric.div(u) * u
 
 
 def inertia(imbalance: Any, sigma: Any) -> Any:
@@ -31,4 +33,4 @@ def symmetric_dissipation(gradient: Any, nu: Any) -> Any:
 
 
 DISSIPATIONS = {"laplacian": laplacian_dissipation, "symmetric": symmetric_dissipation}
-CONVECTIONS = {"advective": convection, "skew": skew_convection}
+CONVECTIONS: dict[str, Any] = {"advective": convection, "skew": skew_convection}

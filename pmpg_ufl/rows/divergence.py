@@ -38,8 +38,10 @@ class Divergence:
                 "the mesh along it with pm.slit_mesh, or use the default constraint.",
                 stacklevel=2,
             )
-        self._present_operator = row_operators(V, self.space, constraint)
-        self._assemble_weights = kept_assembly(constraint.integral(V, fd.TestFunction(self.space), 1))
+        self._present_operator = row_operators(V, self.space, constraint, conditions.metric)
+        self._assemble_weights = kept_assembly(
+            constraint.integral(V, fd.TestFunction(self.space), 1, conditions.metric)
+        )
         operator, weights = self._unreleased(conditions.shape)
         push = operator.transposed(np.ones_like(weights)).reshape(conditions.free.shape).copy()
         conditions.zero_constrained(push)
@@ -203,5 +205,5 @@ class Rows:
         V, source = self._conditions.space, self._source
         if (Q := self._constraint.pressure_space(V)) == self.space:
             return self.means
-        weights = fd.assemble(GaussPoints().integral(V, fd.TestFunction(Q), 1)).dat.data_ro
+        weights = fd.assemble(GaussPoints().integral(V, fd.TestFunction(Q), 1, self._conditions.metric)).dat.data_ro
         return Means(self.comm, source.parts.indicators(Q, source.closed), weights)

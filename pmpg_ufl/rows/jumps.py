@@ -19,9 +19,9 @@ class BoundaryLines:
 
     def __init__(self, conditions: NodalConditions) -> None:
         V, self._conditions = conditions.space, conditions
-        dim, cells = V.value_size, cell_nodes(V)
+        dim, cells = V.mesh().geometric_dimension, cell_nodes(V)
         self._sums = fd.Function(fd.FunctionSpace(V.mesh(), "Q", degree_of(V)))
-        fixed = self._conditions.with_halos(conditions.fixed).astype(bool)
+        fixed = self._conditions.with_halos(conditions.fixed)[:, conditions.plane].astype(bool)
         positions = node_positions(V)
         found = []
         closed_facets = np.zeros(len(cells), int)
@@ -55,7 +55,7 @@ class BoundaryLines:
 
     def cells_at_jumps(self, values: np.ndarray) -> np.ndarray:
         """Cells where the tangential data change far more between two nodes than on either side of them."""
-        steps = np.diff(self._conditions.with_halos(values)[self._lines], axis=1)
+        steps = np.diff(self._conditions.with_halos(values)[self._lines, self._conditions.plane], axis=1)
         sizes = np.linalg.norm(steps, axis=2)
         own = np.zeros(self._lines.shape)
         own[:, :-1] += sizes

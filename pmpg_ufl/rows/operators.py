@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from ..elements.cells import cell_nodes, global_numbers
 from ..forms.constraints import Constraint
 from ..kernels.assembly import Action
+from ..meshes.metric import Metric
 from ..support.internals import kept_matrix
 from ..support.sparse import Product, global_matrix, squared
 
@@ -102,12 +103,12 @@ class PointRows(RowOperator):
         return matrix
 
 
-def row_operators(V: Any, space: Any, constraint: Constraint) -> Callable[[], RowOperator]:
+def row_operators(V: Any, space: Any, constraint: Constraint, metric: Metric) -> Callable[[], RowOperator]:
     """A call that gives the rows on the mesh's present shape."""
-    form = constraint.integral(V, fd.TestFunction(space), -fd.div(fd.TrialFunction(V)))
+    form = constraint.integral(V, fd.TestFunction(space), -metric.div(fd.TrialFunction(V)), metric)
     if not constraint.pointwise:
         assemble = kept_matrix(form)
         return lambda: AssembledRows(assemble().duplicate(copy=True))
-    transposed = constraint.integral(V, fd.TrialFunction(space), -fd.div(fd.TestFunction(V)))
+    transposed = constraint.integral(V, fd.TrialFunction(space), -metric.div(fd.TestFunction(V)), metric)
     actions = Action(form), Action(transposed)
     return lambda: PointRows(V, space, *actions)

@@ -15,6 +15,7 @@ from ..elements.spaces import broken_space
 from ..forms.formulation import Formulation
 from ..meshes.geometry import aspect_ratios, node_positions
 from ..meshes.markers import EVERYWHERE, Markers, everywhere, nodes_on, on_facets, owned_nodes_on
+from ..meshes.metric import applied, in_plane, normal, resized
 from ..support.derived import derived
 from ..support.fields import function_of
 from ..support.internals import kept_assembly, writer
@@ -55,9 +56,10 @@ class BoundaryLoad:
         w, inside = fd.TestFunction(V), on_facets(mesh, where)
         self._given = [] if (form := flow.wall_forces(w, inside)).empty() else [_Integral(form)]
         # ν ∇uᵀ n, which the Laplacian form leaves out. As div u = 0, derivatives along the boundary give it.
-        gradient, n = fd.grad(flow.u), fd.FacetNormal(mesh)
+        gradient, n = flow.metric.grad(flow.u), fd.FacetNormal(mesh)
+        n = resized(n, gradient.ufl_shape[0])
         along = gradient - fd.outer(fd.dot(gradient, n), n)
-        shear = -inside * fd.dot(fd.dot(n, along) - fd.tr(along) * n, w)
+        shear = -inside * fd.dot(resized(fd.dot(n, along) - fd.tr(along) * n, flow.dim), w)
         self._sliding = [_Integral(flow.nu * shear * flow.ds)] if flow.stress == "laplacian" else []
 
     def __call__(
@@ -98,10 +100,11 @@ class _Sawtooth:
 
     def __init__(self, flow: Formulation, across: np.ndarray) -> None:
         self.field, mesh = fd.Function(Q := flow.constraint.pressure_space(flow.space)), flow.mesh
-        self._nodes, cells = cell_nodes(Q)[across.any(axis=1)], broken_space(mesh, 0, (flow.dim,))
+        self._nodes, cells = cell_nodes(Q)[across.any(axis=1)], broken_space(mesh, 0, across.shape[1:])
         chosen, w = function_of(cells, across, nodes=cell_nodes(cells)[:, 0]), fd.TestFunction(flow.space)
-        normals = [ufl.JacobianInverse(mesh)[axis, :] for axis in range(flow.dim)]
-        strain = sum(flag * fd.dot(n, fd.grad(w) * n) / fd.dot(n, n) for flag, n in zip(chosen, normals, strict=True))
+        normals = [ufl.JacobianInverse(mesh)[axis, :] for axis in range(len(chosen))]
+        slopes = fd.grad(in_plane(w, mesh))
+        strain = sum(flag * fd.dot(n, slopes * n) / fd.dot(n, n) for flag, n in zip(chosen, normals, strict=True))
         self.push = _Integral(self.field * strain * flow.dx)
 
     @classmethod
@@ -135,11 +138,11 @@ class _CornerSplit:
         V, mesh, dim = flow.space, flow.mesh, flow.dim
         self._space, self._nodes = V, (nodes := flow.conditions.nodes)
         self._pressure = fd.Function(flow.constraint.pressure_space(V))
-        w, n = fd.TestFunction(V), fd.FacetNormal(mesh)
+        w, n = fd.TestFunction(V), normal(V)
         tests = fd.as_vector([on_facets(mesh, flow.conditions.constraining(i)) * w[i] for i in range(dim)])
         self._sawtooth = _Sawtooth.if_any(flow, np.intersect1d(nodes_on(V, where), nodes_on(V, others)))
         smooth = self._pressure if self._sawtooth is None else self._pressure - self._sawtooth.field
-        push = (smooth + flow.hydrostatic_pressure) * n - fd.dot(flow.viscous_stress, n)
+        push = (smooth + flow.hydrostatic_pressure) * n - applied(flow.viscous_stress, n)
         inner = flow.conditions.inner_walls
         sides = on_facets(mesh, where), on_facets(mesh, everywhere(mesh) + inner)
 
@@ -147,12 +150,16 @@ class _CornerSplit:
             return over_faces(mesh, density, flow.dx.metadata()["quadrature_degree"], bool(inner))
 
         self._stresses = [
-            _Integral(over_walls(side * fd.dot(push, tests)) - flow.wall_forces(tests, side)) for side in sides
+            _Integral(flow.metric.weighted(over_walls(side * fd.dot(push, tests))) - flow.wall_forces(tests, side))
+            for side in sides
         ]
+        if (axis := flow.conditions.axis) is not None:
+            # Lengths stand for the areas, which vanish at the axis.
+            sides = sides[0] * axis.elsewhere, sides[1] * axis.elsewhere
         self._areas = [kept_assembly(over_walls(side * sum(tests))) for side in sides]
         if self._sawtooth is not None:
             # The fourth power of the cell's depth behind a facet singles out the facets at the ends of rows.
-            to_reference = fd.dot(ufl.JacobianInverse(mesh), n)
+            to_reference = fd.dot(ufl.JacobianInverse(mesh), fd.FacetNormal(mesh))
             depth = fd.dot(to_reference, to_reference) ** -2
             self._areas += [kept_assembly(over_walls(side * depth * sum(tests))) for side in sides]
         self._is_mine = np.isin(nodes, nodes_on(V, where))[:, None] * np.ones(dim)

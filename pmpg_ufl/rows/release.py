@@ -136,7 +136,7 @@ class BoxSearch(Search):
     def _with_dependent(self, operator: RowOperator, seeds: np.ndarray) -> np.ndarray:
         """Release cells while some mode is weaker than releasing one cell would leave it."""
         comm, moments, free = self._comm, self._moments, self._conditions.free
-        reasons, dim = seeds.copy(), free.shape[1]
+        reasons, dim = seeds.copy(), self._mesh.geometric_dimension
         # In the plane each part has one such mode, and an open facet or a released cell already anchors it.
         parts = self._conditions.parts
         anchored = np.bincount(parts.labels, (reasons > 0) | self._lines.has_open_facet, parts.count)
@@ -148,7 +148,8 @@ class BoxSearch(Search):
             reasons[self._thin.with_stacks(self._lines.in_corner) & (reasons == 0)] = DEPENDENT
         # Cell means are left out: they are independent but for the uniform pressure, which `floating` covers.
         # On parallelograms, and in every loose layer in 3D, the mode shows in the highest moment, a cheap search.
-        distortion = skew(self._mesh)
+        # The radius distorts the rows as a cell's shape does.
+        distortion = max(skew(self._mesh), self._conditions.metric.axisymmetric)
         chosen = slice(1 if dim == 2 and distortion > 1e-9 else -1, None)
         assert isinstance(operator, PointRows)
         rows = operator.combined(moments.modes[chosen])

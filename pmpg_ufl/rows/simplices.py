@@ -33,11 +33,11 @@ class SimplexSearch(Search):
         self._corners = np.zeros(ratios.shape, bool) if is_split(V) or has_bubbles(V) else singular_corners(conditions)
         self._aspects, self._is_short = ratios.max(axis=1), ratios > THIN_RATIO
         self._thin = self._aspects > THIN_RATIO
-        counts = np.einsum("nii->n", conditions.projectors).round()
+        counts = np.einsum("nii->n", conditions.projectors[:, conditions.plane, conditions.plane]).round()
         held = conditions.with_halos(counts[:, None].repeat(V.value_size, axis=1))[:, 0]
         #: For each cell and facet, how many directions of the velocity are given.
         self._held = held[cell_nodes(V)[:, facet_nodes(V)]].min(axis=2)
-        self._closed = (self._held == V.value_size) & self._thin[:, None]
+        self._closed = (self._held == self._mesh.geometric_dimension) & self._thin[:, None]
 
     @derived
     def _with_dependent(self, operator: RowOperator, seeds: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ class SimplexSearch(Search):
     def _demanded(self, values: np.ndarray) -> np.ndarray:
         if not anywhere(self._comm, self._thin.any()):
             return np.zeros(len(self._thin), int)
-        data = self._conditions.with_halos(values)
+        data = self._conditions.with_halos(values)[:, self._conditions.plane]
         stacks = Parts(self._mesh, self._is_short | ~self._thin[:, None]).labels
         ends = self._closed & self._is_short
         developed = ends & self._are_parabolic(data, stacks, ends)[:, None]
@@ -71,7 +71,7 @@ class SimplexSearch(Search):
     def _are_parabolic(self, data: np.ndarray, stacks: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """For each cell, whether its stack ends at plane Poiseuille flow, which the rows keep exactly."""
         V = self._conditions.space
-        if V.value_size > 2:
+        if self._mesh.geometric_dimension > 2:
             return np.zeros(len(stacks), bool)
         nodes = cell_nodes(V)[:, facet_nodes(V)][ends]
         labels, points, values = (

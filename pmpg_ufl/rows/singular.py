@@ -23,7 +23,7 @@ def singular_corners(conditions: NodalConditions) -> np.ndarray:
     """Flags (owned cell, corner), one for each dependence. The same cells get them in any partition."""
     V, comm = conditions.space, conditions.comm
     shape, nodes = shape_of(mesh := V.mesh()), cell_nodes(V)
-    held = np.stack([conditions.with_halos(row) for row in conditions.projectors.swapaxes(0, 1)], axis=1)
+    held = np.stack([conditions.with_halos(row) for row in conditions.projectors.swapaxes(0, 1)], axis=1)[:, :2, :2]
     jacobians = cell_map(mesh, shape.corners)[1]
     slopes = shape.axes @ inverted(jacobians)[0]
     entries, columns = np.empty((2, len(nodes), 3, 2, 2))

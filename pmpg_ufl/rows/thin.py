@@ -27,7 +27,7 @@ class ThinRows:
     def __init__(self, conditions: NodalConditions) -> None:
         V, self._conditions, self._mesh = conditions.space, conditions, conditions.space.mesh()
         self._ratios = aspect_ratios(self._mesh)
-        held = conditions.with_halos(conditions.fixed).min(axis=1)[cell_nodes(V)]
+        held = conditions.with_halos(conditions.fixed)[:, conditions.plane].min(axis=1)[cell_nodes(V)]
         self._closed: np.ndarray = held[:, facet_nodes(V)].all(axis=2).reshape(*self._ratios.shape, 2)
         thin, middles = self._ratios > THIN_RATIO, facet_middles(Q := fd.FunctionSpace(self._mesh, "Q", 2))
         items = np.cumsum(thin).reshape(thin.shape) - 1
@@ -47,7 +47,7 @@ class ThinRows:
     def _uneven(self, values: np.ndarray) -> np.ndarray:
         """For each cell and axis, whether the data vary along that axis on a facet beside it."""
         V, found = self._conditions.space, np.zeros(self._ratios.shape, bool)
-        grid, data = node_grid(V), self._conditions.with_halos(values)
+        grid, data = node_grid(V), self._conditions.with_halos(values)[:, self._conditions.plane]
         floor = 1e-6 * top_speed(self._conditions.comm, values)
         for (axis, normal), side in itertools.product(itertools.permutations(range(grid.ndim), 2), (0, 1)):
             cells = np.flatnonzero(self._closed[:, normal, side] & (self._ratios[:, normal] == 1))

@@ -253,7 +253,7 @@ class FlowSolver:
         system, result = self._present_system(), self._result
         flow = system.flow
         if not flow.constraint.pointwise:
-            values = fd.Function(GaussPoints().space(flow.space)).interpolate(fd.div(flow.u)).dat.data_ro
+            values = fd.Function(GaussPoints().space(flow.space)).interpolate(flow.metric.div(flow.u)).dat.data_ro
             return largest(self.comm, abs(values))
         earlier = result.run.rows.released if result is not None and result.flow is flow else None
         rows = system.divergence.rows(flow.conditions.values(), earlier)

@@ -142,6 +142,7 @@ def save(
         "anchor": run.linearisation and run.linearisation.sigma,
         "anchor_trust": run.linearisation and run.linearisation[2:],
         "fields": list(fields),
+        "axisymmetric": flow.metric.axisymmetric,
         "constraint": type(flow.constraint).__name__,
         "times": [state.t for state in run.states],
         "step_sizes": [state.dt for state in run.states],
@@ -174,6 +175,8 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
             raise InputError(f"The file '{path}' is not a checkpoint of pmpg_ufl: solver.save did not write it.")
         if header["constraint"] != (kind := type(flow.constraint).__name__):
             raise InputError(f"{mismatch}: its constraint is {header['constraint']}, not {kind}.")
+        if header.get("axisymmetric", False) != flow.metric.axisymmetric:
+            raise InputError(f"{mismatch}: one of the two is axisymmetric, and the other is not.")
         if header.get("free") != _freedoms(flow):
             raise InputError(f"{mismatch}: one of the two has a moving boundary, or a body, that the other lacks.")
         names = [name.removeprefix("field_") for name in header["fields"] if name.startswith("field_")]

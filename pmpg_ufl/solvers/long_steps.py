@@ -66,7 +66,9 @@ class LongSteps:
             is_over = state.limit < 0.8 * COSTS[state.long] * plain or (state.long == "substep" and roughness > ROUGH)
             return _ended(state._replace(plain=plain)) if is_over else state._replace(plain=plain)
         steps = state.steps + remaining / state.taken
-        if steps * self._flow.space.dim() < WORTH_COMPILING[self._flow.dim] or not (kind := self._kind()):
+        if steps * self._flow.space.dim() < WORTH_COMPILING[self._flow.mesh.geometric_dimension] or not (
+            kind := self._kind()
+        ):
             return state
         if steps < 3 * (loan := LOAN * self._matrix_cost(kind)):
             return state

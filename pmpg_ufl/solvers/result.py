@@ -123,12 +123,14 @@ class Result:
         Returns
         -------
         numpy.ndarray
-            One component for each axis. While the tape runs, these are taped numbers.
+            One component for each axis. While the tape runs, these are taped numbers. On a body of
+            revolution all but the first cancel.
         """
-        load, forces = self._nodal(boundary)
+        (load, forces), axes = self._nodal(boundary), np.ones(self.flow.dim)
+        axes[1:] = not self.flow.metric.axisymmetric
         if not annotate_tape():
-            return total(self.flow.comm, forces.sum(axis=0))
-        return self._moments(load, forces, np.eye(self.flow.dim)[:, None] + 0 * forces, [])
+            return np.where(axes, total(self.flow.comm, forces.sum(axis=0)), 0.0)
+        return self._moments(load, forces, np.diag(axes)[:, None] + 0 * forces, [])
 
     def torque(self, boundary: Boundary, centre: Any = None) -> Any:
         """The torque of the fluid on a boundary.
@@ -143,16 +145,21 @@ class Result:
         Returns
         -------
         float or numpy.ndarray
-            A number in 2D, anticlockwise, and a vector in 3D.
+            A number in 2D, anticlockwise, and a vector in 3D. In an axisymmetric flow it is a number, about the
+            axis and in the sense of a positive swirl.
         """
-        dim = self.flow.dim
+        dim, axisymmetric = self.flow.mesh.geometric_dimension, self.flow.metric.axisymmetric
         given = [0.0] * dim if centre is None else components(centre)
         if len(point := [finite("centre", x) for x in given]) != dim:
             raise InputError(f"centre must have {dim} coordinates.")
+        if axisymmetric and point[1]:
+            raise InputError("In an axisymmetric flow the torque is taken about the axis, so centre must have y = 0.")
         load, forces = self._nodal(boundary)
         with self._coefficients(), stop_annotating():
             arms = load.positions(self.run.states[0].shift) - point
         levers = arms[:, ::-1] * [-1, 1] if dim == 2 else np.cross(np.eye(3)[:, None], arms)
+        if axisymmetric:
+            levers = np.outer(arms[:, 1], np.arange(self.flow.dim) == 2)
         torque = self._moments(load, forces, levers, fixed("a torque's centre", *given))
         return torque if dim == 3 or annotate_tape() else float(torque)
 
@@ -174,13 +181,13 @@ class Result:
             if ("flux", where) not in self.loads:
                 if has_inner_facets(flow.mesh, where):
                     raise InputError(f"{boundary!r} lies inside the mesh, where no direction is outward.")
-                self.loads["flux", where] = Flux(flow.space, where)
+                self.loads["flux", where] = Flux(flow.space, flow.metric, where)
             flux = self.loads["flux", where]
             nodes, areas = flux.nodes, flux.areas(state.shift)
             u = (
                 state.u
                 if flow.motion is None
-                else state.u - fd.Function(flow.space).interpolate(flow.motion.velocity).dat.data_ro
+                else state.u - fd.Function(flow.space).interpolate(flow.mesh_velocity).dat.data_ro
             )
         if not annotate_tape():
             return total(flow.comm, float(np.vdot(areas, u[nodes])))
@@ -210,7 +217,8 @@ class Result:
 
     @untapeable
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
-        """The force of the fluid at each node of a boundary, and zero elsewhere.
+        """The force of the fluid at each node of a boundary, and zero elsewhere. A node stands for a whole ring if the
+        flow is axisymmetric.
 
         Parameters
         ----------

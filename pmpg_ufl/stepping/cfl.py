@@ -16,7 +16,7 @@ from ..elements.shapes import shape_of
 from ..elements.spaces import on_nodes_of
 from ..elements.traits import traits
 from ..forms.formulation import Formulation
-from ..meshes.geometry import cell_map, inverted, shortest_edge
+from ..meshes.geometry import cell_map, inverted, node_positions, shortest_edge
 from ..support.derived import derived
 from ..support.internals import add_up_halos, compiled, kept_interpolation
 from ..support.parallel import largest_size, top_speed, total
@@ -61,7 +61,7 @@ class CrossingRate:
     def _mesh_velocity(self) -> Callable[[], np.ndarray]:
         flow = self._flow
         assert flow.motion is not None
-        return kept_interpolation(flow.motion.velocity, fd.Function(flow.space), np.arange(flow.mesh.cell_set.size))
+        return kept_interpolation(flow.mesh_velocity, fd.Function(flow.space), np.arange(flow.mesh.cell_set.size))
 
     @derived
     def _shortest_edge(self, shape: np.ndarray | None) -> float:
@@ -70,7 +70,7 @@ class CrossingRate:
     @derived
     def _to_reference(self, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Each node of each cell, and there the map from the velocity to its components along the cell's axes."""
-        flow, V, dim = self._flow, self._flow.space, self._flow.dim
+        flow, V, dim = self._flow, self._flow.space, self._flow.mesh.geometric_dimension
         nodes = cell_nodes(V)
         inverses, volumes = np.empty((*nodes.shape, dim, dim)), np.empty(nodes.shape)
         points = shape_of(flow.mesh).drawn_in(reference_nodes(V), 0.98)
@@ -83,7 +83,10 @@ class CrossingRate:
             column[:] = np.bincount(nodes.ravel(), values, len(column))
         add_up_halos(sums)
         self._halos.dat.data_wo[:] = 1 - flow.conditions.free
-        weights = np.where(self._halos.dat.data_ro_with_halos.any(axis=1), self._inlet_weight, 1) * traits(V).crowding
+        weights = (
+            np.where(self._halos.dat.data_ro_with_halos[:, :dim].any(axis=1), self._inlet_weight, 1)
+            * traits(V).crowding
+        )
         inverses *= (abs(volumes) * (weights / np.divide(*sums.dat.data_ro_with_halos.T))[nodes])[..., None, None]
         return np.ascontiguousarray(nodes, np.intc), inverses
 
@@ -107,8 +110,25 @@ class CrossingRate:
         found = self._own_rates(u, nu)[:2]
         if flow.comm.size > 1:
             flow.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
-        rate, damped = found.tolist()
+        rate, damped = (found + self._turning(u)).tolist()
         return max(rate, least), max(damped, least)
+
+    def _turning(self, u: np.ndarray) -> float:
+        """The rate that stands for a swirl's inertial waves. Their frequency is 2Ω, or more where it is sheared."""
+        flow = self._flow
+        if not flow.has_swirl:
+            return 0.0
+        return (
+            3
+            * largest_size(flow.comm, u[:, 2] * self._inverse_radii(flow.conditions.shape))
+            / fastest_wave(flow.degree)
+        )
+
+    @derived
+    def _inverse_radii(self, shape: np.ndarray | None) -> np.ndarray:
+        """Zero where the swirl is given."""
+        free = self._flow.conditions.free[:, 2]
+        return free / np.where(free, node_positions(self._flow.space)[: len(free), 1], 1)
 
     def typical(self, u: np.ndarray) -> float:
         """The mean of the rates in all cells, weighted by themselves, so that still fluid does not count."""
@@ -122,8 +142,8 @@ class CrossingRate:
         if flow.comm.size > 1:
             self._halos.dat.data_wo[:] = u
             u = self._halos.dat.data_ro_with_halos
-        u, found = np.ascontiguousarray(u), np.empty(4)
+        u, found = np.ascontiguousarray(u[:, flow.conditions.plane]), np.empty(4)
         arrays = nodes.ctypes.data, inverses.ctypes.data, u.ctypes.data
-        rates = _kernel(flow.dim, shape_of(flow.mesh).is_simplex)
+        rates = _kernel(u.shape[1], shape_of(flow.mesh).is_simplex)
         rates(nodes.size, *arrays, flow.degree**1.37 * nu, found.ctypes.data)
         return found

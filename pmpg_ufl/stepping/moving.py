@@ -80,8 +80,8 @@ class MovingDomain(Domain):
         """The velocity (unknown, constrained node, x) on the present mesh, for a unit value of each body's unknowns."""
         blocks, points = [], self._wall_points(self._motion.shift if self._rotates else None)
         for body, slots, own in zip(self._bodies, self._slots, self._motion.positions(position), strict=True):
-            blocks.append(block := np.zeros((len(own), *points.shape)))
-            block[:, slots] = body.modes(points[slots], own)
+            blocks.append(block := np.zeros((len(own), len(points), self.flow.dim)))
+            block[:, slots] = body.modes(points[slots], own, self.flow.has_swirl)
         return np.concatenate(blocks)
 
     @derived

@@ -33,7 +33,7 @@ class Advection:
         self._set_advected, self.set_wind = writer(advected), writer(wind)
         # The nodal rule is cheaper, but its aliasing spoils the accuracy that a higher degree is chosen for.
         rule = flow.nodal_dx if flow.degree == 2 else flow.dx
-        form = fd.dot(terms.convection(advected, wind), fd.TestFunction(flow.space)) * rule
+        form = fd.dot(terms.convection(advected, wind, flow.metric), fd.TestFunction(flow.space)) * rule
         self._assemble = statistics.compiled("substeps", form)
         self._inverse_mass = -1 / flow.node_masses(flow.nodal_dx)
 
@@ -65,6 +65,8 @@ def refusal(flow: Formulation, order: int) -> str:
         return "substep=True needs a mesh that does not move."
     if not traits(flow.space).can_lump:
         return "Substeps lump the mass, which on simplices only the 'KMV' elements allow. Use those, or implicit=True."
+    if flow.conditions.axis is not None and flow.conditions.axis.is_touched:
+        return "Substeps lump the mass, which leaves none to the nodes on the axis. Use implicit=True."
     if not flow.advective:
         return "Substeps advect the velocity by itself, so they need the default problem.convection."
     if flow.degree > 2 and flow.space.ufl_element().variant() == "equispaced":

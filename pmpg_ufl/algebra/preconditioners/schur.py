@@ -15,6 +15,7 @@ from ...elements.cells import cell_nodes
 from ...elements.reference import hats, reference_nodes
 from ...forms.constraints import TaylorHood
 from ...forms.formulation import Formulation
+from ...meshes.metric import in_plane
 from ...rows.divergence import Rows
 from ...rows.moments import Moments
 from ...rows.operators import PointRows
@@ -82,24 +83,24 @@ class LumpedMass(Preconditioner):
 
     @derived
     def _viscosity(self, flow: Formulation, space: Any) -> Callable[[], np.ndarray]:
-        return kept_assembly(flow.constraint.integral(flow.space, fd.TestFunction(space), flow.viscosity))
+        return kept_assembly(flow.constraint.integral(flow.space, fd.TestFunction(space), flow.viscosity, flow.metric))
 
     @derived
     def _mass_blocks(self, system: Callable[[], Any], rows: Rows) -> PETSc.Mat:
         return _inverse_cell_blocks(system(), system().inverse_mass.array_r)
 
     @derived
-    def _laplacian(self, mesh: fd.MeshGeometry) -> Callable[[], PETSc.Mat]:
-        linear = fd.FunctionSpace(mesh, "CG", 1)
+    def _laplacian(self, flow: Formulation) -> Callable[[], PETSc.Mat]:
+        linear = fd.FunctionSpace(flow.mesh, "CG", 1)
         p, q = fd.TrialFunction(linear), fd.TestFunction(linear)
-        return kept_matrix(fd.dot(fd.grad(p), fd.grad(q)) * fd.dx(domain=mesh, degree=3))
+        return kept_matrix(fd.dot(fd.grad(p), fd.grad(q)) * flow.dx(degree=3))
 
     @derived
     def _smooth_problem(self, system: Callable[[], Any], rows: Rows) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The restriction to the smooth pressures, and L on those."""
         kkt, spread = system(), hats(rows.space, np.arange(len(rows.weights)))
         smooth = spread.transpose(PETSc.Mat())
-        L = self._laplacian(kkt.flow.mesh)().duplicate(copy=True)
+        L = self._laplacian(kkt.flow)().duplicate(copy=True)
         L.scale(kkt.node_mass / kkt.row_size**2)
         # The rows of L add up to zero, except where the fluid may leave.
         sums = kkt.divergence(kkt.inverse_mass.array_r * kkt.gradient(np.ones_like(rows.weights))) / kkt.row_size**2
@@ -155,10 +156,10 @@ def _transport(kkt: KKTSystem) -> PETSc.Mat:
 def _carried(kkt: KKTSystem, space: Any) -> PETSc.Mat:
     """N M_L⁻¹, with N the convection of a continuous pressure, and a Robin condition where the flow enters."""
     flow, p, q = kkt.flow, fd.TrialFunction(space), fd.TestFunction(space)
-    wind = fd.Constant(kkt.convection) * flow.u
+    wind = fd.Constant(kkt.convection) * in_plane(flow.u, flow.mesh)
     entering = fd.min_value(fd.dot(wind, fd.FacetNormal(flow.mesh)), 0)
     matrix = fd.assemble(fd.dot(wind, fd.grad(p)) * q * flow.dx - entering * p * q * flow.ds, mat_type="aij").petscmat
-    matrix.diagonalScale(R=vector(kkt.comm, 1 / fd.assemble(q * flow.dx).dat.data_ro))
+    matrix.diagonalScale(R=vector(kkt.comm, 1 / flow.metric.lumped_masses(space, flow.dx)))
     return matrix
 
 
@@ -194,7 +195,7 @@ def _families(kkt: KKTSystem, moments: Moments, patch: ThinPatch | None) -> list
     V = kkt.flow.space
     if not moments.mixed.any():
         return []
-    if V.value_size == 2:
+    if V.mesh().geometric_dimension == 2:
         return [("mixed_", moments.mixed, 1.0, 1.0)]
     # Seen from the faces alone, ξη obeys a plain Laplacian in each layer of cells. Its own operator defeats multigrid.
     on_faces = np.zeros(V.node_set.total_size, bool)

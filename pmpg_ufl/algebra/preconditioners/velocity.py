@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 
 from ...elements.reference import hats
 from ...elements.shapes import inverse_widths
-from ...forms import terms
 from ...forms.formulation import Formulation
-from ...meshes.geometry import cell_volumes, cell_widths
+from ...meshes.geometry import cell_centres, cell_volumes, cell_widths
+from ...meshes.metric import in_plane
 from ...support.derived import derived
 from ...support.parallel import largest
 from ...support.sparse import Product, local_matrix, scatter_blocks, vector, without_zeros
@@ -135,7 +135,7 @@ class Diffusion(Preconditioner):
 
     @derived
     def _boxes(self, flow: Formulation, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        return cell_volumes(flow.mesh), cell_widths(flow.mesh)
+        return cell_volumes(flow.mesh) * flow.metric.weights(cell_centres(flow.mesh)), cell_widths(flow.mesh)
 
     @derived
     def _coarsened(self, diagonal: np.ndarray) -> None:
@@ -153,12 +153,16 @@ class Transport(Diffusion):
         kkt: KKTSystem = A.getAttr("system")()
         if not self.inner:
             flow, self._weight, self._sigma = kkt.flow, fd.Constant(0.0), fd.Constant(0.0)
-            v, w, wind = fd.TrialFunction(flow.space), fd.TestFunction(flow.space), self._weight * flow.u
+            v, w, wind = (
+                fd.TrialFunction(flow.space),
+                fd.TestFunction(flow.space),
+                self._weight * in_plane(flow.u, flow.mesh),
+            )
             # The frequency of convection, and that of diffusion, between neighbouring nodes.
             inverse = inverse_widths(flow.mesh) * flow.degree
             crossing = fd.sqrt(fd.dot(inverse * wind, inverse * wind) + 1e-60)
-            delay = 0.4 / (self._sigma + crossing + 4 * flow.viscosity * fd.inner(inverse, inverse) / flow.dim)
-            form = fd.inner(terms.convection(v, wind), w + delay * terms.convection(w, wind)) * flow.dx
+            delay = 0.4 / (self._sigma + crossing + 4 * flow.viscosity * fd.inner(inverse, inverse) / len(wind))
+            form = fd.inner(fd.dot(fd.grad(v), wind), w + delay * fd.dot(fd.grad(w), wind)) * flow.dx
             form += flow.stiffness()
             if kkt.sigma:
                 form += self._sigma * fd.inner(v, w) * flow.dx

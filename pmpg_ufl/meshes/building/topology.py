@@ -153,7 +153,9 @@ class Topology:
         bare = neighbours == 1
         if not default[keep].all():
             bare[numbers[keep]] = False
-        if not bare.any():
+        heights = self.vertices[:, 1]
+        # They may be the axis of an axisymmetric flow. Any other problem warns of them itself.
+        if not bare.any() or (self.dim == 2 and abs(heights[facets[bare]]).max() <= 1e-9 * heights.max()):
             return "", own
         place = point_text(self.vertices[facets[bare][0]].mean(axis=0))
         return (
