@@ -28,6 +28,7 @@ from .forms.drive import FlowRate
 from .forms.eddies import WALE, Smagorinsky
 from .forms.fluids import Bingham, Carreau, Fluid, PowerLaw
 from .forms.problem import FlowProblem
+from .forms.scalars.scalar import Influx, Robin, Scalar
 from .meshes.building.curve import curve_mesh
 from .meshes.building.generate import Circle, generate_mesh, polygon_mesh
 from .meshes.building.layers import Layers, add_layers
@@ -93,6 +94,7 @@ __all__ = [
     "GaussPoints",
     "History",
     "Inflow",
+    "Influx",
     "InputError",
     "Layers",
     "Moving",
@@ -102,6 +104,8 @@ __all__ = [
     "Probe",
     "Result",
     "RigidBody",
+    "Robin",
+    "Scalar",
     "SCHEMES",
     "Series",
     "Slip",

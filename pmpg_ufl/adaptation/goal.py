@@ -7,11 +7,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..boundaries.dirichlet import DirichletData
+from ..elements.cells import full_degree
 from ..elements.spaces import broken_space, next_degree
 from ..forms.constraints import GaussPoints
 from ..forms.fluids import Fluid
 from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
+from ..forms.scalars.scalar import Influx, Scalar
+from ..forms.scalars.transport import Transport
 from ..forms.strong import cell_norms, pressure_residual
 from ..meshes.markers import Boundary, markers, nodes_on
 from ..solvers.base import FlowSolver
@@ -41,15 +45,25 @@ def _enriched(result: Result) -> FlowProblem:
     """The same flow and velocity, one degree higher."""
     flow = result.flow
     V = next_degree(flow.space)
-    u, bcs = fd.Function(V).interpolate(flow.u), list[Any](flow.conditions.slip_walls)
-    for data, given in zip(flow.conditions.data, result.boundary_data, strict=True):
-        component, value = data.space.component, given.expression
-        value = fd.Constant(1) * value if isinstance(value, fd.Function) else value
-        bcs.append(fd.DirichletBC(V if component is None else V.sub(component), value, data.sub_domain))
+    u, evaluations = fd.Function(V).interpolate(flow.u), iter(result.boundary_data)
+    carried = list(flow.scalars) if flow.is_coupled else []
+    fields = {own.T: fd.Function(fd.FunctionSpace(flow.mesh, "CG", full_degree(own.space) + 1)) for own in carried}
 
     def lifted(expression: Any) -> Any:
-        return None if expression is None else ufl.replace(expression, {flow.u: u})
+        return None if expression is None else ufl.replace(expression, fields | {flow.u: u})
 
+    def condition(space: Any, data: DirichletData) -> fd.DirichletBC:
+        component, value = data.space.component, next(evaluations).expression
+        value = fd.Constant(1) * value if isinstance(value, fd.Function) else value
+        return fd.DirichletBC(space if component is None else space.sub(component), value, data.sub_domain)
+
+    def scalar(own: Transport) -> Scalar:
+        T = fields[own.T].interpolate(own.T)
+        given: list[Any] = [condition(T.function_space(), data) for data in own.conditions.data]
+        given += [Influx(lifted(g), where) for g, where in own.conditions.influxes]
+        return Scalar(T, lifted(own.diffusivity), given, lifted(own.source), own.roughness is not None)
+
+    bcs = [*flow.conditions.slip_walls, *(condition(V, data) for data in flow.conditions.data)]
     nu = flow.nu if isinstance(flow.nu, Fluid) else lifted(flow.nu)
     force = lifted(flow.body_force)
     force = force if flow.drive is None else replace(flow.drive.given, other_force=force)
@@ -62,6 +76,7 @@ def _enriched(result: Result) -> FlowProblem:
         stress=flow.stress,
         stabilisation=flow.stabilised,
         axisymmetric=flow.metric.axisymmetric,
+        scalars=list(map(scalar, carried)),
     )
     rich.convection = None if flow.convection is None else lambda _: lifted(flow.convection)
 
@@ -71,7 +86,9 @@ def _enriched(result: Result) -> FlowProblem:
         return integral.reconstruct(metadata=integral.metadata() | rich.dx.metadata()) if is_default else integral
 
     def term(potential: ufl.Form) -> Any:
-        return lambda v: ufl.replace(ufl.Form(list(map(raised, potential.integrals()))), {flow.u: u, flow.v: v})
+        return lambda v: ufl.replace(
+            ufl.Form(list(map(raised, potential.integrals()))), fields | {flow.u: u, flow.v: v}
+        )
 
     rich.terms = {name: term(potential) for name, potential in flow.potentials.items()}
     return rich
@@ -106,10 +123,10 @@ def _weighted_residual(result: Result, boundary: Boundary, unit: np.ndarray) -> 
     def tested(equations: Formulation, test: fd.Function) -> float:
         return fd.assemble(fd.action(equations.residual(), test) - pressure * div(test) * equations.dx)
 
-    if result.loads[where].split is None:
+    if result.loads[where].split is None and not flow.is_coupled:
         correction = tested(flow, marked) - tested(rich, z) + fd.assemble(q * div(rich.u) * rich.dx)
     else:
-        # The residual does not see how the reactions at shared nodes are split, and that error is the larger one.
+        # The residual sees neither how the reactions at shared nodes are split nor the error of any scalars.
         solver.solve()
         correction = solver.force(boundary) @ unit - value
     coarse_z = fd.Function(flow.space).interpolate(z)

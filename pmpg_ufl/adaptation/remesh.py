@@ -136,7 +136,12 @@ def interpolate_across(source: fd.Function, target: fd.Function) -> None:
 
 @untapeable
 def transfer(old: FlowProblem, new: FlowProblem) -> None:
-    """Give `new` the time of `old`, and the velocity nearest to `old`'s that meets its own constraints."""
+    """Give `new` the time and the scalars of `old`, and the nearest velocity that meets its own constraints."""
     interpolate_across(old.u, new.u)
+    sources, targets = (problem.formulation().scalars.fields for problem in (old, new))
+    if len(sources) != len(targets):
+        raise InputError(f"The new problem has {len(targets)} scalars, and the old one {len(sources)}.")
+    for source, target in zip(sources, targets, strict=True):
+        interpolate_across(source, target)
     new.t.assign(float(old.t))
-    TimeStepper(new, order=1).impose_constraints()
+    TimeStepper(new).impose_constraints()

@@ -34,6 +34,10 @@ def fixed(what: str, *values: Any) -> Fixed:
     return [(item.block_variable, what) for item in items if isinstance(item, OverloadedType)]
 
 
+def _entries(item: Any) -> Any:
+    return item.dat.data_ro if isinstance(item, (fd.Function, fd.Cofunction)) else float(item)
+
+
 class TapedData:
     """The `Function`s and `Constant`s of a problem, with the tape's variables for the values that they have now."""
 
@@ -44,9 +48,12 @@ class TapedData:
             refuse_taping("a Windkessel outlet")
         if isinstance(flow.constraint, Collocation):
             refuse_taping("collocation at other points")
-        self.flow, self._expressions = flow, [data.expression for data in flow.conditions.data]
+        self._conditions = flow.conditions.data + [data for scalar in flow.scalars for data in scalar.conditions.data]
+        self.flow, self._expressions = flow, [data.expression for data in self._conditions]
+        #: The user's `Function`s that a solve overwrites.
+        self.unknowns = [flow.u, *flow.scalars.fields]
         at_boundary = [item for expression in self._expressions for item in inputs(expression)]
-        own = {id(item) for item in (flow.u, flow.t, flow.rate_floor, flow.mesh.coordinates)}
+        own = {id(item) for item in (flow.u, flow.t, flow.rate_floor, flow.mesh.coordinates, *flow.scalars.fields)}
         found = {id(item): item for item in flow.inputs.items + with_sources(at_boundary) if id(item) not in own}
         self.potential = flow.hydrostatics.potential if flow.hydrostatics else None
         followed = set(map(id, self.potential.outputs)) if self.potential else set()
@@ -56,9 +63,11 @@ class TapedData:
         self.items = [item for item in found.values() if not getattr(item, "computed", None)]
         self._all = list(found.values())
         arrays = [values for item in self.items for values in values_of(item)]
-        aliased = any(np.may_share_memory(values, flow.u.dat.data_ro) for values in arrays)
-        if anywhere(flow.comm, aliased or any(item is flow.u for item in at_boundary)):
-            refuse_taping("Dirichlet data that hold u itself, or any data that hold u.sub(i) (give a copy, or u[i])")
+        aliased = any(np.may_share_memory(values, field.dat.data_ro) for values in arrays for field in self.unknowns)
+        if anywhere(flow.comm, aliased or any(item is field for item in at_boundary for field in self.unknowns)):
+            refuse_taping(
+                "Dirichlet data that hold u itself or a scalar, or any data that hold u.sub(i) (give a copy, or u[i])"
+            )
 
         if any(map(extract_base_form_operators, self._expressions)):
             refuse_taping("Dirichlet data that are interpolated onto another space (give a Function)")
@@ -74,23 +83,28 @@ class TapedData:
         self.fixed += [(item.block_variable, "the mesh's coordinates") for item in (flow.mesh, flow.mesh.coordinates)]
 
     @contextmanager
-    def lent(self, t: float, values: list[Any]) -> Iterator[None]:
+    def lent(self, t: float, values: list[Any], scales: np.ndarray | None) -> Iterator[None]:
         """The compiled forms read the user's own objects, so those take the tape's values for each evaluation."""
         flow = self.flow
-        if any(data.expression is not old for data, old in zip(flow.conditions.data, self._expressions, strict=True)):
+        if any(data.expression is not old for data, old in zip(self._conditions, self._expressions, strict=True)):
             raise InputError("The problem's boundary data were replaced after it was taped. Tape it again.")
-        objects, mesh = Inputs(flow.comm, flow.t, flow.u, *self._all), Inputs(flow.comm, flow.mesh.coordinates)
+        objects, mesh = Inputs(flow.comm, flow.t, *self.unknowns, *self._all), Inputs(flow.comm, flow.mesh.coordinates)
         new = [part.copy() for value in values for part in values_of(value)]
         with objects.lent(objects.snapshot()), mesh.lent(flow.geometry):
             for part, value in zip((part for item in self.items for part in item.subfunctions), new, strict=True):
                 writer(part)(value)
                 mark_written(part)
             flow.set_time(t)
+            if scales is not None:
+                flow.scales.set(scales)
             yield
 
 
 class FlowBlock(Block):
     """Maps the data and some earlier `fields` to new `Function`s, at the time `t`."""
+
+    #: The values that the flow's `Scales` had.
+    scales: np.ndarray | None = None
 
     def __init__(self, data: TapedData, t: float, fields: Iterable[BlockVariable], more_fixed: Fixed) -> None:
         super().__init__()
@@ -100,13 +114,13 @@ class FlowBlock(Block):
         for variable in (*variables, *(variable for variable, _ in self._fixed), *data.outdated):
             self.add_dependency(SimpleNamespace(block_variable=variable))
 
-    def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
+    def forward(self, fields: list[fd.Function]) -> tuple[Any, ...]:
         raise NotImplementedError
 
     def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> "Sensitivity":
         raise NotImplementedError
 
-    def record(self, outputs: tuple[fd.Function, ...]) -> None:
+    def record(self, outputs: tuple[Any, ...]) -> None:
         self.index = get_working_tape().add_block(self)
         for output in outputs:
             self.add_output(output.create_block_variable())
@@ -121,7 +135,7 @@ class FlowBlock(Block):
         for variable, what in self._fixed:
             if variable.is_control or variable.is_control_dependent:
                 raise InputError(f"These solvers give no derivative by {what}.")
-        with self.data.lent(self.t, values[: self._count]):
+        with self.data.lent(self.t, values[: self._count], self.scales):
             yield values[self._count : self._end]
 
     def prepare_recompute_component(self, values: list[Any], _: Any) -> tuple[fd.Function, ...]:
@@ -138,7 +152,7 @@ class FlowBlock(Block):
                 "Clear the tape first, or make the Control after them."
             )
         weights = [
-            0 * output.saved_output.dat.data_ro if adjoint is None else adjoint.dat.data_ro
+            0 * _entries(output.saved_output) if adjoint is None else _entries(adjoint)
             for adjoint, output in zip(adjoints, self.get_outputs(), strict=True)
         ]
         with self._evaluating(values) as fields:

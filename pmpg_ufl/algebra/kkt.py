@@ -1,5 +1,6 @@
 """The KKT matrix [A Cᵀ; C 0] as a MatNest, on the directions that the boundary leaves free."""
 
+import weakref
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,17 @@ from ..meshes.parts import first_of_each
 from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.parallel import rms, total
-from ..support.sparse import local_matrix, scatter_blocks, vector, without_zeros
+from ..support.sparse import (
+    Product,
+    Shell,
+    copied_into,
+    joined,
+    local_matrix,
+    scatter_blocks,
+    shell,
+    vector,
+    without_zeros,
+)
 
 
 class KKTSystem:
@@ -27,6 +38,8 @@ class KKTSystem:
     #: The weights of the mass matrix and of the convection in A. The second is negative if A is transposed.
     sigma: float
     convection: float
+    #: The `Coupling` to the scalars, if they have been eliminated from the system.
+    coupling: Any = None
 
     def __init__(self, flow: Formulation, symmetric: bool) -> None:
         #: Whether the mass in A is lumped.
@@ -139,16 +152,37 @@ class KKTSystem:
         entries = -np.r_[locks.data, diagonal], (np.r_[locks.row, index], np.r_[locks.col, index])
         return local_matrix(self.comm, scipy.sparse.csr_array(entries, shape=locks.shape))
 
+    def blocks(self, pinned: bool) -> list[list[PETSc.Mat]]:
+        return [[self.A, self.Ct], [self.C, self.corner(pinned)]]
+
     def _nest(self, pinned: bool) -> PETSc.Mat:
-        return PETSc.Mat().createNest([[self.A, self.Ct], [self.C, self.corner(pinned)]], comm=self.comm)
+        return PETSc.Mat().createNest(self.blocks(pinned), comm=self.comm)
+
+    @property
+    def whole(self) -> PETSc.Mat:
+        """`nest`, plus what any `coupling` adds to A."""
+        return self.nest if self.coupling is None else self._coupled
+
+    @cached_property
+    def _coupled(self) -> PETSc.Mat:
+        # PETSc keeps its contexts alive, out of sight of Python's collector.
+        system, size = weakref.proxy(self), self.nest.local_size[0]
+        matrix = shell(self.comm, size, size, Shell(lambda x: system._coupled_product(x)))
+        if len(self.rows.floating):
+            matrix.setNullSpace(self.nest.getNullSpace())
+            matrix.setTransposeNullSpace(self.nest.getNullSpace())
+        return matrix
+
+    def _coupled_product(self, x: np.ndarray) -> np.ndarray:
+        self._conditions.zero_constrained(u := x[: self.size].reshape(self.shape).copy())
+        self._conditions.zero_constrained((added := self.coupling.times(u)).reshape(self.shape))
+        product = Product(self.nest)(x).copy()
+        product[: self.size] += added / self.stiffness
+        return product
 
     def monolithic(self, into: PETSc.Mat | None) -> PETSc.Mat:
         """The matrix as one nonsingular AIJ, for factorisations."""
-        matrix = self._nest(pinned=True).convert("aij", PETSc.Mat())
-        if into is not None:
-            matrix.copy(into, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            matrix.destroy()
-            matrix = into
+        matrix = copied_into(joined(self.comm, self.blocks(pinned=True)), into)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         return matrix
 

@@ -17,10 +17,12 @@ from .kkt import KKTSystem
 from .matrix_free import MatrixFreeKKT
 from .options import Method
 from .preconditioners.augmented import AugmentedLagrangian
+from .preconditioners.bordered import Bordered
 from .preconditioners.fused import FusedPass
 from .statistics import Statistics
 
 MAX_PASSES = 12
+TAKE_NESTS = "fieldsplit", "python", "none"
 #: More iterations than a loose solve should take.
 SLOW = 25
 #: With fewer velocity components than this, exact solves cost too little to give them up.
@@ -49,7 +51,10 @@ class LinearSolver:
         # Monitors and the like need the KSP to be called, and round-off needs the true divergence.
         given = {key: value for key, value in options.parameters.items() if key.startswith("ksp_")}
         plain = given == {"ksp_type": "preonly"} and tolerance > 1e-12 and ksp.pc.getType() == "python"
-        context = ksp.pc.getPythonContext() if plain else None
+        is_coupled = kkt.flow.is_coupled and not kkt.symmetric
+        context = ksp.pc.getPythonContext() if plain and not is_coupled else None
+        if is_coupled and ksp.pc.getType() not in TAKE_NESTS:
+            ksp.setPC(PETSc.PC().createPython(Bordered(ksp.pc), kkt.comm))
         self._augmented = context if isinstance(context, AugmentedLagrangian) else None
         with kkt.flow.at_rest():
             self._tolerance = tolerance / diameter(kkt.flow.mesh)
@@ -82,21 +87,27 @@ class LinearSolver:
         return self.is_matrix_free
 
     def set_matrix(
-        self, rows: Rows, matrix: PETSc.Mat, sigma: float = 0.0, convection: float = 0.0, rescale: bool = True
+        self,
+        rows: Rows,
+        matrix: PETSc.Mat,
+        sigma: float = 0.0,
+        convection: float = 0.0,
+        rescale: bool = True,
+        coupling: Any = None,
     ) -> None:
         """Take these rows, and a velocity block that holds the mass and the convection with these weights."""
         kkt, pc = self.kkt, self.ksp.pc
         # Under MPI, PETSc frees the matrices that were dropped only when all ranks say so.
         PETSc.garbage_cleanup(kkt.comm)
-        self.matrix, kkt.sigma, kkt.convection = matrix, sigma, convection
+        self.matrix, kkt.sigma, kkt.convection, kkt.coupling = matrix, sigma, convection, coupling
         # Half of the entries are zeros between components, which an iteration would read again and again.
         kkt.set_matrix(rows, matrix, rescale, prune=kkt.symmetric and pc.getType() == "fieldsplit")
-        if pc.getType() in ("fieldsplit", "python", "none"):
+        if pc.getType() in TAKE_NESTS:
             self._operator = kkt.nest
         else:
             self._operator = kkt.monolithic(self._operator)
         kkt.A.setAttr("system", weakref.ref(kkt))
-        self.ksp.setOperators(kkt.nest, self._operator)
+        self.ksp.setOperators(kkt.whole, self._operator)
         if pc.getType() == "fieldsplit" and "pc_fieldsplit_schur_precondition" not in self._options.parameters:
             ours = str(self._options.parameters.get("fieldsplit_1_pc_python_type")).endswith("schur.LumpedMass")
             ours = ours and self._options.parameters["fieldsplit_1_pc_type"] == "python"
@@ -147,7 +158,7 @@ class LinearSolver:
                 break
             self._solve(self._accelerate() if passes > 1 else self.ksp, b, x, 0.0)
             whole.axpy(1.0, x)
-            kkt.nest.mult(x, r)
+            kkt.whole.mult(x, r)
             b.axpy(-1.0, r)
         if not b.norm() <= 1e-8 * size:
             raise SolverError(f"The adjoint solve stalled at a relative residual of {b.norm() / size:.2g}.")
@@ -185,7 +196,7 @@ class LinearSolver:
             if self.ksp.its <= SLOW or enough < 1e-3:
                 break
             # With a poor preconditioner a small residual says little about the error.
-            kkt.nest.mult(x, r)
+            kkt.whole.mult(x, r)
             b.axpy(-1.0, r)
         kkt.rows.normalise(p)
 
@@ -231,7 +242,7 @@ class LinearSolver:
                     break
                 ksp = self._accelerate()
             previous = excess
-            kkt.nest.mult(x, r)
+            kkt.whole.mult(x, r)
             b.axpy(-1.0, r)
             kkt.pack_divergence(divergence, b.array)
         else:

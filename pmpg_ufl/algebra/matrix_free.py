@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -17,27 +16,10 @@ from ..rows.divergence import Rows
 from ..support.derived import derived
 from ..support.internals import is_plain_form
 from ..support.parallel import anywhere, total
-from ..support.sparse import Product, submatrix_rows
+from ..support.sparse import Product, Shell, shell, submatrix_rows
 from .kkt import KKTSystem
 from .matrices import velocity_matrix
 from .statistics import Statistics
-
-
-class _Shell:
-    """The context of a Python `Mat`, which multiplies by `product`."""
-
-    def __init__(self, product: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._product = product
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._product(x.array_r)
-
-    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, start: PETSc.Vec, y: PETSc.Vec) -> None:
-        np.add(self._product(x.array_r), start.array_r, y.array_w)
-
-
-def shell(comm: Any, rows: int, columns: int, context: Any) -> PETSc.Mat:
-    return PETSc.Mat().createPython(((rows, None), (columns, None)), context, comm).setUp()
 
 
 class VelocityKernels:
@@ -68,7 +50,7 @@ class VelocityKernels:
         )
 
 
-class VelocityOperator(_Shell):
+class VelocityOperator(Shell):
     """The form with its present coefficients, which must stay while it is used. Within `then()` they are back."""
 
     def __init__(self, kernels: VelocityKernels, then: Callable[[], AbstractContextManager]) -> None:
@@ -135,9 +117,9 @@ class MatrixFreeKKT(KKTSystem):
         if self.nest is None:
             # PETSc keeps its contexts alive, out of sight of Python's collector.
             system, count = weakref.proxy(self), len(rows.weights)
-            self.A = shell(self.comm, self.size, self.size, _Shell(lambda u: system._velocity_product(u)))
-            self.C = shell(self.comm, count, self.size, _Shell(lambda u: system._divergence(u)))
-            self.Ct = shell(self.comm, self.size, count, _Shell(lambda p: system._gradient(p)))
+            self.A = shell(self.comm, self.size, self.size, Shell(lambda u: system._velocity_product(u)))
+            self.C = shell(self.comm, count, self.size, Shell(lambda u: system._divergence(u)))
+            self.Ct = shell(self.comm, self.size, count, Shell(lambda p: system._gradient(p)))
             self.nest = self._nest(pinned=False)
         self.A.stateIncrease()
         self.nest.assemble()

@@ -1,5 +1,6 @@
 """Newton's method on the steady equations."""
 
+import weakref
 from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -10,21 +11,19 @@ from firedrake.petsc import PETSc
 
 from ..elements.shapes import cell_edges
 from ..forms.fluids import Fluid
-from ..forms.formulation import Instant
+from ..forms.terms import Instant
 from ..rows.divergence import Rows
 from ..support.derived import derived
-from ..support.errors import InputError
+from ..support.errors import InputError, NewtonFailure
 from ..support.internals import kept_matrix
 from ..support.parallel import total
 from ..support.sparse import Product, vector
 from .free_modes import allowed_motions, is_unresisted
 from .linear import LinearSolver, reason_name
 from .low_rank import Driven, LowRank
+from .scalars.elimination import Elimination, Inertia
+from .scalars.jacobian import Coupling
 from .system import System
-
-
-class NewtonFailure(Exception):
-    """Holds PETSc's name for the reason."""
 
 
 class PseudoStep(NamedTuple):
@@ -36,6 +35,8 @@ class PseudoStep(NamedTuple):
     sigma: float
     start: np.ndarray
     speed: float
+    #: Those at the start, if the flow depends on them.
+    scalars: np.ndarray | None = None
 
 
 class Newton(System):
@@ -57,21 +58,38 @@ class Newton(System):
         return fd.Constant(1.0)
 
     @cached_property
-    def _compiled(self) -> Callable[[bool, bool], Callable[[], Any]]:
+    def _compiled(self) -> Callable[[bool, str], Callable[[], Any]]:
         flow, weight, statistics = self.flow, self._weight, self.statistics
 
         @cache
-        def compiled(backflow: bool, jacobian: bool) -> Callable[[], Any]:
+        def compiled(backflow: bool, part: str) -> Callable[[], Any]:
             form = flow.residual(Instant(convection_weight=weight, reduced=True, backflow=backflow))
-            return kept_matrix(fd.derivative(form, flow.u)) if jacobian else statistics.compiled("residual", form)
+            if part == "coupling":
+                return self.elimination.coupler(form)
+            return kept_matrix(fd.derivative(form, flow.u)) if part == "jacobian" else statistics.compiled(part, form)
 
         return compiled
 
-    def _assembled(self, u: np.ndarray, weight: float, jacobian: bool) -> Any:
-        """The residual or its derivative, with the convection times `weight`."""
+    def _assembled(self, u: np.ndarray, weight: float, part: str) -> Any:
+        """The "residual", its "jacobian" or its "coupling" to the scalars, with the convection times `weight`."""
         self.flow.set_velocity(u)
         self._weight.assign(weight)
-        return self._compiled(weight > 0 and self.flow.has_backflow(weight * u), jacobian)()
+        return self._compiled(weight > 0 and self.flow.has_backflow(weight * u), part)()
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(weakref.proxy(self), self._weight, tolerance=1e-11)
+
+    def solve_scalars(self, u: np.ndarray, weight: float = 1.0, step: PseudoStep | None = None) -> np.ndarray:
+        """Give the scalars their values for this velocity, and return those."""
+        self.flow.set_velocity(u)
+        self._weight.assign(weight)
+        self.elimination.follow(step and Inertia(step.sigma, -step.sigma * np.asarray(step.scalars)))
+        return self.elimination.solve()
+
+    def coupling(self, u: np.ndarray, weight: float = 1.0) -> Coupling:
+        """The scalars' blocks of the Jacobian, after `solve_scalars`."""
+        return self._assembled(u, weight, "coupling")
 
     @derived
     def _pseudo_matrices(self, shape: np.ndarray | None) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -91,7 +109,7 @@ class Newton(System):
         if not len(motions := self._motions(self.flow.conditions.shape)):
             return False
         # In motion, so that a drag which grows faster than the speed counts too.
-        product = Product(matrix := self._assembled(motions.sum(axis=0), 0.0, jacobian=True))
+        product = Product(matrix := self._assembled(motions.sum(axis=0), 0.0, "jacobian"))
         responses = np.array([product(motion).copy() for motion in motions])
         if self.flow.outlets is not None:
             left, right = self.flow.outlet_terms(self.flow.outlets.law())
@@ -100,11 +118,13 @@ class Newton(System):
             self.flow, motions, responses, total(self.flow.comm, abs(matrix.getDiagonal().array_r).sum())
         )
 
-    def momentum(self, u: np.ndarray, weight: float = 1.0) -> np.ndarray:
-        """The residual without the pressure, with the convection times `weight`."""
+    def momentum(self, u: np.ndarray, weight: float = 1.0, step: PseudoStep | None = None) -> np.ndarray:
+        """The residual without the pressure, with the convection times `weight`. Only the scalars feel the `step`."""
+        if self.flow.is_coupled:
+            self.solve_scalars(u, weight, step)
         if (outlets := self.flow.outlets) is not None:
             outlets.follow(outlets.law(), u)
-        return self._assembled(u, weight, jacobian=False)
+        return self._assembled(u, weight, "residual")
 
     def dense_part(self, linear: LinearSolver, transposed: bool = False) -> LowRank | None:
         """What the outlets add to the Jacobian that `linear` holds."""
@@ -126,7 +146,11 @@ class Newton(System):
         step: PseudoStep | None = None,
     ) -> tuple[LinearSolver, PETSc.Mat]:
         """The linear solver with the Jacobian at `u` and the terms of any `step`, and that matrix."""
-        matrix = self._assembled(u, weight, jacobian=True)
+        coupling = None
+        if self.flow.is_coupled:
+            self.solve_scalars(u, weight, step)
+            coupling = self.coupling(u, weight).transposed() if transposed else self.coupling(u, weight)
+        matrix = self._assembled(u, weight, "jacobian")
         matrix = matrix.transpose(PETSc.Mat()) if transposed else matrix
         if step:
             terms = self._pseudo_matrices(self.flow.conditions.shape)
@@ -134,7 +158,7 @@ class Newton(System):
                 matrix.axpy(factor, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         convection = (-weight if transposed else weight) * (self.flow.convection is not None)
         linear = self.linear_solver(rows.released)
-        linear.set_matrix(rows, matrix, convection=convection, rescale=rescale)
+        linear.set_matrix(rows, matrix, convection=convection, rescale=rescale, coupling=coupling)
         return linear, matrix
 
     def solve(
@@ -147,6 +171,23 @@ class Newton(System):
         step: PseudoStep | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
+        scalars = self.flow.scalars.read() if self.flow.is_coupled else None
+        try:
+            return self._solve(rows, values, guess, weight, patient, step)
+        except NewtonFailure:
+            if scalars is not None:
+                self.flow.scalars.set(scalars)
+            raise
+
+    def _solve(
+        self,
+        rows: Rows,
+        values: np.ndarray,
+        guess: tuple[np.ndarray, np.ndarray],
+        weight: float,
+        patient: bool,
+        step: PseudoStep | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
         conditions, drive = self.flow.conditions, self.flow.drive
         linear = self.linearised(rows, guess[0], weight, step=step)[0]
         kkt, snes = linear.kkt, self.snes
@@ -163,7 +204,11 @@ class Newton(System):
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             u, p = unpacked(x)
-            momentum = self.momentum(u, weight).reshape(-1) + rows.gradient(p)
+            try:
+                momentum = self.momentum(u, weight, step).reshape(-1) + rows.gradient(p)
+            except NewtonFailure:
+                # PETSc's own way to end the iteration.
+                return out.set(np.nan)
             if step:
                 mass, diffusion = self._pseudo_matrices(conditions.shape)
                 momentum += step.sigma * Product(mass).of_difference(u, step.start) + step.speed * Product(diffusion)(u)

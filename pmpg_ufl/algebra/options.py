@@ -16,8 +16,8 @@ from . import presets
 from .choice import Choice
 from .preconditioners.patch import thin_cells
 
-# Options that only ask for output or set a limit, and so suit any preset.
-_NEUTRAL = re.compile(r"ksp_(monitor|view|converged_reason|max_it)|mat_type")
+# Options that only ask for output, set a limit or belong to the scalars, and so suit any preset.
+_NEUTRAL = re.compile(r"ksp_(monitor|view|converged_reason|max_it)|mat_type|scalar_")
 
 
 class Method(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..elements.spaces import as_nodal, on_nodes_of
+from ..forms.scalars.scalar import Scalar, field_of
 from ..meshes.markers import Boundary, markers
 from ..solvers import checkpoint
 from ..solvers.checkpoint import Means, Restored
@@ -35,7 +36,8 @@ class Average:
     walls
         A boundary, for its `wall_shear`.
     fields
-        Named `Function`s of your own, whose means are `average["name"]`.
+        Named `Function`s of your own, whose means are `average["name"]`. Those of the problem's scalars are always
+        there, as `average[heat]`.
 
     Raises
     ------
@@ -53,9 +55,11 @@ class Average:
         self, after: float | None = None, walls: Boundary | None = None, fields: Sequence[fd.Function] = ()
     ) -> None:
         self._after = -math.inf if after is None else finite("after", after)
-        self._walls, self._fields = walls, [fields] if isinstance(fields, fd.Function) else list(fields)
+        self._walls, self._fields = walls, [fields] if isinstance(fields, (fd.Function, Scalar)) else list(fields)
+        self._fields = [field for field in self._fields if not isinstance(field, Scalar)]
         self._means = Means({}, 0.0)
         self._space: Any = None
+        self._scalars: Any = ()
         #: The time of the last call, and the values then.
         self._last: tuple[float, Values] | None = None
         self._restores: WeakSet[Restored] = WeakSet()
@@ -65,12 +69,16 @@ class Average:
         if solver.steady:
             raise InputError("An Average is a callback of pm.TimeStepper. A steady flow is its own mean.")
         problem = solver.problem
-        if self._means.fields and self._space != problem.space:
-            raise InputError("This Average belongs to another mesh or space. Give this solver a new one.")
-        self._space, self._solver = problem.space, solver
+        scalars = problem.formulation().scalars if problem.scalars else ()
+        if self._means.fields and (self._space != problem.space or len(scalars) != len(self._scalars)):
+            raise InputError(
+                "This Average belongs to another mesh, space or set of scalars. Give this solver a new one."
+            )
+        self._space, self._solver, self._scalars = problem.space, solver, scalars
         self._where = None if self._walls is None else markers(problem.mesh, self._walls)
         names = sorted(field.name() for field in checkpoint.listed(self._fields, problem.mesh))
-        key = json.dumps({"after": repr(self._after), "walls": sorted(map(str, self._where or ())), "fields": names})
+        arguments = {"after": repr(self._after), "walls": sorted(map(str, self._where or ())), "fields": names}
+        key = json.dumps(arguments | ({"scalars": [own.name for own in scalars]} if scalars else {}))
         if (restored := solver.restored) is not None and restored not in self._restores:
             self._restores.add(restored)
             self._means, self._last = restored.means[key].copy() if key in restored.means else Means({}, 0.0), None
@@ -83,6 +91,7 @@ class Average:
     def _sample(self, solver: Any, has_result: bool) -> dict[str, fd.Function]:
         """The pressure is smoothed only when it is read, since that takes a solve."""
         found = {"velocity": solver.problem.u} | {f"own_{field.name()}": as_nodal(field) for field in self._fields}
+        found |= {f"scalar{index}": own.T for index, own in enumerate(self._scalars)}
         if not has_result:
             return found
         result = solver.result
@@ -187,8 +196,12 @@ class Average:
         index = 0.5 * (magnitude - np.linalg.norm(shear, axis=1)) / np.where(magnitude > 0, magnitude, 1)
         return MeanShear(*on_wall(self._space, self._where, nodes, shear, magnitude, np.maximum(index, 0)))
 
-    def __getitem__(self, name: str) -> fd.Function:
-        """The mean of one of `fields`."""
+    def __getitem__(self, name: str | Scalar) -> fd.Function:
+        """The mean of one of `fields`, or of a scalar."""
+        for index, own in enumerate(self._scalars):
+            if own.T is field_of(name) or name == own.name:
+                return self._mean(f"scalar{index}", f"mean_{own.name}")
         if name not in (names := [field.name() for field in self._fields]):
+            names += [own.name for own in self._scalars]
             raise InputError(f"This Average has no field {name!r}. Its fields are {names}.")
         return self._mean(f"own_{name}", f"mean_{name}")

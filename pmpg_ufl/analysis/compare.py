@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -19,12 +20,13 @@ from .fields import divergence_norm, l2_norm, mass_imbalance
 
 
 class Comparison(Table):
-    """A table with the columns "PMPG" and "Taylor-Hood", and by those names each one's velocity and pressure."""
+    """A table with the columns "PMPG" and "Taylor-Hood", and by those names each one's fields."""
 
     def __init__(self, comm: Any) -> None:
         super().__init__(["", "PMPG", "Taylor-Hood"], comm=comm)
         self.velocities: dict[str, fd.Function] = {}
         self.pressures: dict[str, fd.Function] = {}
+        self.scalars: dict[str, list[fd.Function]] = {}
 
 
 @untapeable
@@ -35,9 +37,10 @@ def compare(
     t_end: float | None = None,
     **solver_options: Any,
 ) -> Comparison:
-    """Solve both ways from the present `u`: the steady state, or up to `t_end`. `u` and `t` are left as they were.
+    """Solve both ways from the present `u`: the steady state, or up to `t_end`. It leaves the problem as it was.
 
-    `forces` lists the boundaries whose force is wanted; the default is all. Times leave compilation out.
+    `forces` lists the boundaries whose force is wanted, and the flux of any scalar; the default is all. Times leave
+    compilation out.
     """
     if not isinstance(problem, FlowProblem):
         raise InputError(f"compare takes a pm.FlowProblem, not a {type(problem).__name__}.")
@@ -47,7 +50,8 @@ def compare(
     if forces is None:
         forces = [boundary_names(mesh).get(marker, marker) for marker in all_markers(mesh)]
     boundaries = {name: markers(mesh, name) for name in ([forces] if isinstance(forces, (str, int)) else forces)}
-    start, t_start = u.copy(deepcopy=True), float(problem.t)
+    scalars, t_start = problem.formulation().scalars, float(problem.t)
+    starts = [(field, field.copy(deepcopy=True)) for field in (u, *scalars.fields)]
     own = problem.formulation().constraint
     constraints = own if own.pointwise else GaussPoints(), TaylorHood()
     columns = []
@@ -63,10 +67,15 @@ def compare(
             if exact is not None:
                 figures["L2 error"] = l2_norm(u - exact, u)
             figures |= {"L2 norm of div u": divergence_norm(u), "worst cell mass imbalance": mass_imbalance(u)}
-            columns.append(figures | {f"force on {name}": solver.force(where) for name, where in boundaries.items()})
+            figures |= {f"force on {name}": solver.force(where) for name, where in boundaries.items()}
+            for scalar, (name, where) in product(scalars, boundaries.items()):
+                figures[f"flux of {scalar.name} through {name}"] = solver.flux(scalar.T, where)
+            columns.append(figures)
+            table.scalars[method] = [solver.result.scalar(field) for field in scalars.fields]
             table.velocities[method], table.pressures[method] = u.copy(deepcopy=True), solver.pressure()
         finally:
-            u.assign(start)
+            for field, start in starts:
+                field.assign(start)
             problem.t.assign(t_start)
     table.rows = [[name, value, columns[1][name]] for name, value in columns[0].items()]
     ours, theirs = table.velocities.values()

@@ -38,7 +38,11 @@ class DirichletData:
     def __init__(self, V: Any, bc: fd.DirichletBC, moving: bool, axis: Axis | None) -> None:
         mesh, space = V.mesh(), bc.function_space()
         if bc.parent_function_space != V:
-            raise InputError("A DirichletBC is not on the velocity's space. Build it on V, or on V.sub(i).")
+            raise InputError(
+                "A DirichletBC is not on the velocity's space. Build it on V, or on V.sub(i)."
+                if V.value_shape
+                else "A scalar's DirichletBC is not on the space of its T. Build it on T.function_space()."
+            )
         for item in bc.sub_domain:
             markers(mesh, item)
             if isinstance(item, (tuple, list)) and (isinstance(item, Group) or not _meet(V, item)):

@@ -19,38 +19,22 @@ from ..elements.cells import cell_count, cell_nodes, degree_of, scalar_space
 from ..elements.spaces import broken_space
 from ..meshes.geometry import cell_volumes, diameter
 from ..meshes.markers import on_facets
-from ..meshes.metric import Metric, applied, in_plane, normal, plain, resized
+from ..meshes.metric import Metric, applied, normal, plain, resized
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.errors import InputError, positive
 from ..support.fields import is_uniform
-from ..support.internals import inputs, kept_assembly, writer
+from ..support.internals import inputs, kept_assembly, sampler, writer
 from ..support.parallel import largest, smallest, top_speed, total
 from . import terms
-from .constraints import Constraint
+from .constraints import Collocation, Constraint
 from .drive import Drive
 from .fluids import Fluid
 from .hydrostatics import Hydrostatics
+from .scalars.buoyancy import frequency_of
+from .scalars.group import Scalars
+from .scalars.scales import Scales
 from .stabilisation import Damped, OpenLayer, stabilisation
-
-
-@dataclass(frozen=True, eq=False)
-class Instant:
-    """How a solver sees the acceleration: a(v) = rate + sigma (v − u). The default is a steady state."""
-
-    rate: Any = None
-    sigma: Any = 1.0
-    convection_weight: Any = 1.0
-    #: Whether the inertia term is integrated at the nodes, which makes the mass matrix diagonal.
-    lumped: bool = False
-    #: Whether the hydrostatic pressure is taken out, as it is for every solve.
-    reduced: bool = False
-    #: Whether fluid that enters an open boundary is damped. Most flows have none, and are spared the term's cost.
-    backflow: bool = False
-    #: Whether `u` is the step's new velocity, which may then be damped as strongly as a steady one.
-    implicit: bool = False
-
-
-STEADY = Instant()
+from .terms import STEADY, Instant
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +69,9 @@ class Formulation:
     stabilised: bool
     outlets: Outlets | None
     motion: Motion | None
+    scalars: Scalars
+    #: The velocity along the mesh's own axes, and against the mesh.
+    wind: Any
     #: The coordinates that it was made for; with `motion`, the first ones.
     geometry: Snapshot
 
@@ -142,12 +129,34 @@ class Formulation:
             parts.append(self.drive.mean_velocity)
         if self.hydrostatics is not None:
             parts += self.hydrostatics.pressure, self.hydrostatics.force
-        return Inputs(self.comm, self.t, self.mesh.coordinates, *parts, without=self.u)
+        for scalar in self.scalars:
+            parts += scalar.T, scalar.diffusivity, scalar.source, scalar.influx
+        return Inputs(self.comm, self.t, self.mesh.coordinates, *parts, *self.scales.constants, without=self.u)
+
+    @cached_property
+    def is_coupled(self) -> bool:
+        """Whether the flow depends on a scalar."""
+        return bool(self.scalars) and bool(set(self.scalars.fields) & set(self.residual().coefficients()))
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.scalars.roughnesses, getattr(self.hydrostatics, "buoyancy", None), self.motion)
+
+    @cached_property
+    def buoyancy_frequency(self) -> Callable[[], float]:
+        """A call that gives it for the present scalars."""
+        return frequency_of(self.body_force, self.scalars.fields)
 
     @property
     def hydrostatic_pressure(self) -> Any:
         """What the multipliers lack of the pressure."""
         return ufl.zero() if self.hydrostatics is None else self.hydrostatics.pressure
+
+    def hydrostatic_multipliers(self) -> Any:
+        """The same as multipliers. Those of a `Collocation` are left as they are."""
+        if self.hydrostatics is None or isinstance(self.constraint, Collocation):
+            return 0.0
+        return fd.Function(self.constraint.space(self.space)).interpolate(self.hydrostatics.pressure).dat.data_ro
 
     def whole_pressure(self, reduced: fd.Function) -> fd.Function:
         """A new field, or the same if nothing was taken out of it."""
@@ -166,12 +175,6 @@ class Formulation:
         """That of a moving mesh, with the velocity's components."""
         assert self.motion is not None
         return resized(self.motion.velocity, self.dim)
-
-    @property
-    def wind(self) -> Any:
-        """The velocity along the mesh's own axes, and against the mesh."""
-        wind = in_plane(self.u, self.mesh)
-        return wind if self.motion is None else wind - self.motion.velocity
 
     def _damping(self, instant: Instant) -> list[ufl.Form]:
         wind = self.wind
@@ -320,6 +323,7 @@ class Formulation:
     def check_velocity(self) -> None:
         if not np.isfinite(largest(self.comm, abs(self.u.dat.data_ro))):
             raise InputError("The starting velocity u holds NaN or infinite values.")
+        self.scalars.check()
 
     def viscosity_range(self, rate: float = 1.0) -> tuple[float, float]:
         """The least and greatest ν now, which must be positive. For a `Fluid`, its ν at this shear rate."""
@@ -329,6 +333,10 @@ class Formulation:
     def _nu_inputs(self) -> Inputs:
         return Inputs(self.comm, self.nu.viscosity(1.0) if isinstance(self.nu, Fluid) else self.nu)
 
+    @cached_property
+    def _sample_viscosity(self) -> Callable[[], np.ndarray]:
+        return sampler(self.nu, broken_space(self.mesh, self.degree, variant="spectral"))
+
     @derived
     @no_annotations
     def _viscosity_range(self, values: Snapshot, rate: float) -> tuple[float, float]:
@@ -336,8 +344,7 @@ class Formulation:
             return (self.nu.viscosity_at(rate),) * 2
         if is_uniform(self.nu):
             return (positive("The viscosity nu", self.nu),) * 2
-        points = broken_space(self.mesh, self.degree, variant="spectral")
-        at_points = fd.Function(points).interpolate(self.nu).dat.data_ro
+        at_points = self._sample_viscosity()
         low, high = smallest(self.comm, at_points), largest(self.comm, at_points)
         if not (np.isfinite(low) and np.isfinite(high)):
             raise InputError("The viscosity nu must be finite, but it is NaN or infinite in some cells.")

@@ -26,6 +26,7 @@ from ..support.fields import as_field, is_uniform
 from ..support.internals import writer
 from ..support.parallel import gathered, total
 from .potential import Potential, candidates
+from .scalars.buoyancy import Buoyancy, summands_with
 
 
 def split_uniform(expression: Any) -> tuple[Any, Any]:
@@ -62,12 +63,14 @@ class Hydrostatics:
         motion: Motion | None,
         body_force: Any,
         given: Pressure | None,
+        scalars: list[fd.Function],
     ) -> None:
         self._space, self._mesh, self._motion = (V := conditions.space), (mesh := V.mesh()), motion
         dim, x = mesh.geometric_dimension, fd.SpatialCoordinate(mesh)
         self._metric, count = conditions.metric, V.value_size
         gravity, self.force = split_uniform(ufl.zero(count) if body_force is None else body_force)
-        summands = [in_plane(summand, mesh) for summand in candidates(self.force, u)]
+        buoyant = summands_with(self.force, scalars)
+        summands = [in_plane(part, mesh) for part in candidates(self.force, u) if not summands_with(part, scalars)]
         summands = [summand for summand in summands if not isinstance(summand, ufl.classes.Zero)]
         if count > dim:
             # A force round the axis has no potential.
@@ -92,31 +95,48 @@ class Hydrostatics:
         if self.potential is not None:
             self.pressure += self.potential.field
             self.force += resized(self.potential.force, count)
-        self._size = abs(level) + diameter(mesh) * fd.sqrt(fd.dot(gravity, gravity))
+        self._size, self.buoyancy = abs(level) + diameter(mesh) * fd.sqrt(fd.dot(gravity, gravity)), None
+        if buoyant and periodic.trace() < dim - 0.5:
+            rule = self._rule if conditions.enclosed else None
+            self.buoyancy = Buoyancy(sum(buoyant), mesh, self._metric, self._origin, rule)
+            self.pressure += self.buoyancy.pressure
+            self.force -= resized(self.buoyancy.gradient, count)
+            self._size += sum(map(abs, self.buoyancy.coefficients))
         self._inputs = Inputs(mesh.comm, self._size)
         #: 1 on the slip walls. Their nodal normals would turn a share of φ n into a force along the wall.
         self.slip = on_facets(mesh, conditions.slip_markers) if conditions.slip_markers else 0
 
     @classmethod
     def of(
-        cls, u: fd.Function, conditions: NodalConditions, motion: Motion | None, body_force: Any, bcs: Any
+        cls,
+        u: fd.Function,
+        conditions: NodalConditions,
+        motion: Motion | None,
+        body_force: Any,
+        bcs: Any,
+        scalars: list[fd.Function],
     ) -> "Hydrostatics | None":
         """None if nothing is known of the pressure."""
         pressures = [] if conditions.enclosed else [bc for bc in bcs if isinstance(bc, Pressure)]
         if body_force is None and not pressures:
             return None
-        found = cls(u, conditions, motion, body_force, pressures[0] if pressures else None)
+        found = cls(u, conditions, motion, body_force, pressures[0] if pressures else None, scalars)
         return None if isinstance(found.pressure, ufl.classes.Zero) else found
 
-    @derived
-    def _centre(self, shift: np.ndarray | None) -> None:
-        """Put the origin at the centroid, by the rule that weights the multipliers."""
+    def _rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the weights of the rule that weights the multipliers, in all owned cells."""
         points, weights = shape_of(self._mesh).rule(
             max(degree_of(self._space), self._metric.mass_degree(self._space) // 2 + 1)
         )
         positions, jacobians = cell_map(self._mesh, points)
         volumes = abs(np.linalg.det(jacobians)) * weights * self._metric.weights(positions)
-        sums = total(self._mesh.comm, np.append(np.einsum("cp,cpx->x", volumes, positions), volumes.sum()))
+        return positions.reshape(-1, positions.shape[2]), volumes.ravel()
+
+    @derived
+    def _centre(self, shift: np.ndarray | None) -> None:
+        """Put the origin at the centroid."""
+        positions, volumes = self._rule()
+        sums = total(self._mesh.comm, np.append(volumes @ positions, volumes.sum()))
         writer(self._origin)(sums[:-1] / sums[-1])
 
     def push(self, test: Any) -> Any:

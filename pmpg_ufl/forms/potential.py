@@ -23,7 +23,7 @@ from ..meshes.parts import Means, Parts, first_of_each
 from ..support.cholesky import DefiniteSolver
 from ..support.derived import Computed, Inputs, Snapshot, derived
 from ..support.fields import function_of
-from ..support.internals import kept_assembly, kept_interpolation, writer
+from ..support.internals import kept_assembly, sampler, writer
 from ..support.parallel import anywhere, largest_size, smallest, total
 from ..support.sparse import Product, global_matrix, local_matrix, scatter_blocks, vector
 
@@ -46,10 +46,6 @@ def _is_unknown(field: fd.Function, u: fd.Function) -> bool:
     """Whether it changes with u in the course of a solve, or has values at quadrature points only."""
     shared = anywhere(u.comm, np.may_share_memory(field.dat.data_ro, u.dat.data_ro))
     return shared or field.ufl_element().family() == "Quadrature"
-
-
-def _sampler(expression: Any, space: Any) -> Any:
-    return kept_interpolation(expression, fd.Function(space), np.arange(space.mesh().cell_set.size))
 
 
 def _embedding(V: Any) -> PETSc.Mat:
@@ -121,7 +117,7 @@ class Potential:
         self.force = self.remainder / metric.weight(mesh) - gradient
 
         self._coarse = broken_space(mesh, self._degree, (len(summands), *shape))
-        self._sample_summands = _sampler(fd.as_tensor([list(part) for part in summands]), self._coarse)
+        self._sample_summands = sampler(fd.as_tensor([list(part) for part in summands]), self._coarse)
         self._inputs = Inputs(self._comm, *summands, *[mesh.coordinates] * moving)
         self._shape = Inputs(self._comm, *[mesh.coordinates] * moving)
         self.outputs = self._chosen, self.field, self.remainder
@@ -140,7 +136,7 @@ class Potential:
 
     @cached_property
     def _sample(self) -> Any:
-        return _sampler(self.expression, self.samples)
+        return sampler(self.expression, self.samples)
 
     @cached_property
     def _assemble_moments(self) -> Any:

@@ -19,7 +19,7 @@ from ..elements.shapes import shape_of
 from ..elements.spaces import check_cells
 from ..meshes.geometry import refuse_tangled
 from ..meshes.markers import EVERYWHERE, boundary_of, has_inner_facets, markers, on_facets
-from ..meshes.metric import Metric, has_own_radius, metric_of, remember
+from ..meshes.metric import Metric, has_own_radius, in_plane, metric_of, remember
 from ..support.closures import captured
 from ..support.derived import Inputs, Snapshot, derived, latest
 from ..support.errors import InputError, count, finite, warn
@@ -29,10 +29,14 @@ from .constraints import Constraint, GaussPoints
 from .drive import Drive, FlowRate
 from .eddies import Smagorinsky
 from .fluids import Fluid, shear_rate
-from .formulation import STEADY, Formulation, Instant
+from .formulation import Formulation
 from .hydrostatics import Hydrostatics
+from .scalars.group import Scalars
+from .scalars.scalar import listed_scalars
+from .scalars.transport import Carrier
 from .sorting import LOADS, MOVERS, Sorter, listed, of_kind
 from .stabilisation import OpenLayer
+from .terms import STEADY, Instant
 
 Term = Callable[[Any], ufl.Form]
 
@@ -72,6 +76,8 @@ class FlowProblem:
     axisymmetric
         Whether the mesh is the half plane y ≥ 0 of a body of revolution, whose axis is x. A third component of `u`
         is then the swirl. The axis needs no condition, and forces and flow rates are those of the whole body.
+    scalars
+        `Scalar`s that the flow carries. The force, the viscosity and added terms may depend on their `Function`s.
 
     Raises
     ------
@@ -99,6 +105,7 @@ class FlowProblem:
         eddy_viscosity: Callable[[Any], Any] | None = None,
         stabilisation: bool = False,
         axisymmetric: bool = False,
+        scalars: Any = None,
     ) -> None:
         self.space = _velocity_space(u)
         self._metric = metric_of(u, _flag("axisymmetric", axisymmetric))
@@ -109,6 +116,7 @@ class FlowProblem:
         self.nu, self.body_force, self.eddy_viscosity = nu, body_force, eddy_viscosity
         self.constraint, self.stabilisation = _constraint(constraint, self.space), stabilisation
         self.bcs, self._stress, self._rate_floor = listed(bcs), stress, fd.Constant(0.0)
+        self.scalars = listed_scalars(scalars)
         #: The potentials that stand beside the inertia term, by name. Each maps v to a 0-form.
         self.terms: dict[str, Term] = {"dissipation": self.dissipation}
 
@@ -117,7 +125,8 @@ class FlowProblem:
         movers = of_kind(self.bcs, MOVERS)
         self.motion = Motion(self.space, self.t, movers, self._metric) if movers else None
         self._sorter = Sorter(u, self.t, self.motion, self._metric)
-        self.formulation().conditions.values()
+        (flow := self.formulation()).conditions.values()
+        flow.scalars.given_values()
 
     @property
     def u(self) -> fd.Function:
@@ -240,6 +249,7 @@ class FlowProblem:
     def __copy__(self) -> "FlowProblem":
         other = object.__new__(type(self))
         vars(other).update(vars(self), bcs=listed(self.bcs), terms=dict(self.terms), _sorter=copy.copy(self._sorter))
+        other.scalars = listed_scalars(self.scalars)
         for name, term in self.terms.items():
             if isinstance(term, MethodType) and term.__self__ is self:
                 other.terms[name] = MethodType(term.__func__, other)
@@ -270,6 +280,8 @@ class FlowProblem:
         parts += self.stabilisation, self.nu, getattr(self.eddy_viscosity, "constant", None), *functions
         if isinstance(self.body_force, FlowRate):
             parts += self.body_force.numbers
+        for scalar in listed_scalars(self.scalars):
+            parts += scalar.parts()
         for function in functions:
             parts += captured(function)
         return self._formulation(geometry, conditions, *parts)
@@ -334,6 +346,13 @@ class FlowProblem:
         # A traction that the user gave in full is left as it is.
         loaded = [markers(mesh, bc.boundary) for bc in of_kind(self.bcs, Load) if not isinstance(bc, Pressure)]
         loaded += [boundary_of(mesh, form) for name, form in potentials.items() if self.terms[name] != self.traction]
+        constraint, wind = _constraint(self.constraint, self.space), in_plane(u, mesh)
+        wind = wind if self.motion is None else wind - self.motion.velocity
+        is_stabilised = _flag("stabilisation", self.stabilisation)
+        carrier = Carrier(
+            u, wind, conditions, self.motion is not None, constraint.pointwise, is_stabilised, self._quadrature_degree
+        )
+        scalars = Scalars(listed_scalars(self.scalars), carrier)
         flow = Formulation(
             u=u,
             t=self.t,
@@ -342,7 +361,9 @@ class FlowProblem:
             convection=None if self.convection is None else self.convection(u),
             body_force=force,
             drive=drive,
-            hydrostatics=Hydrostatics.of(u, conditions, self.motion, force, self._sorter.as_loads(self.bcs)),
+            hydrostatics=Hydrostatics.of(
+                u, conditions, self.motion, force, self._sorter.as_loads(self.bcs), scalars.fields
+            ),
             nu=self.nu.frozen() if isinstance(self.nu, Fluid) else self.nu,
             rate_floor=self._rate_floor,
             viscosity=self.viscosity,
@@ -352,15 +373,18 @@ class FlowProblem:
             componentwise=plain and self.stress == "laplacian" and eddies is None and conditions.slip is None,
             dx=self.dx,
             ds=self.ds,
-            constraint=_constraint(self.constraint, self.space),
+            constraint=constraint,
             conditions=conditions,
             open_layer=None if self.convection is None else OpenLayer.of(conditions, sum(loaded, ())),
-            stabilised=_flag("stabilisation", self.stabilisation) and self.convection is not None,
+            stabilised=is_stabilised and self.convection is not None,
             outlets=self._sorter.outlets(self.bcs, conditions),
             motion=self.motion,
+            scalars=scalars,
+            wind=wind,
             geometry=geometry,
         )
         flow.viscosity_range()
+        scalars.diffusivity_range()
         self._sorter.warn_of_untagged(conditions, any(EVERYWHERE in where for _, where in loads))
         return flow
 

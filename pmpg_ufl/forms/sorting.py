@@ -35,7 +35,7 @@ def listed(bcs: Any) -> tuple[Any, ...]:
         if not isinstance(bc, kinds):
             raise InputError(
                 "bcs takes DirichletBC, pm.Inflow, pm.Slip, pm.Traction, pm.Pressure, pm.Outflow, pm.Windkessel, "
-                f"pm.Moving and pm.RigidBody, not {bc!r}."
+                f"pm.Moving and pm.RigidBody, not {bc!r}. A scalar's conditions go to its pm.Scalar."
             )
     return found
 

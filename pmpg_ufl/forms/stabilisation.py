@@ -48,7 +48,7 @@ class Damped(NamedTuple):
         return traits(self.v.function_space()).kinks
 
 
-def _length(vector: Any) -> Any:
+def length(vector: Any) -> Any:
     # The smallest term keeps the derivative finite in a fluid at rest.
     return fd.sqrt(fd.dot(vector, vector) + 1e-60)
 
@@ -101,14 +101,21 @@ class OpenLayer:
         Poiseuille and Womersley flow stable on irregular meshes, at cell Péclet numbers of some hundreds.
         """
         n, u, v, inverse = self._normal, at.velocity, at.v, inverse_widths(self._mesh)
-        thinness = _length(inverse * n)
+        thinness = length(inverse * n)
         rate = at.capped(thinness * fd.max_value(-fd.dot(at.wind, n) - RESOLVED * viscosity * thinness, 0))
-        stream = at.wind / _length(inverse * at.wind)
+        stream = at.wind / length(inverse * at.wind)
         diffusion = 0.2 * (2 / degree_of(v)) ** 1.3 * fd.dot(fd.grad(u) * stream, fd.grad(v) * stream)
         shear = fd.Constant((30 * width) ** 2) * fd.inner(fd.grad(u), fd.grad(u))
         n = resized(n, len(u))
-        drag = 2 * shear / (shear + _length(at.wind) ** 2) * (fd.dot(u, v) - fd.dot(u, n) * fd.dot(v, n))
+        drag = 2 * shear / (shear + length(at.wind) ** 2) * (fd.dot(u, v) - fd.dot(u, n) * fd.dot(v, n))
         return rate * (diffusion + drag) * dx
+
+    def diffusion(self, v: Any, wind: Any, diffusivity: Any) -> Any:
+        """The potential of a diffusion across the boundary, which gives a scalar that enters the value inside."""
+        n = self._normal
+        thinness = length(inverse_widths(self._mesh) * n)
+        lacking = fd.max_value(-fd.dot(wind, n) / thinness - RESOLVED * diffusivity, 0)
+        return 0.5 * lacking / degree_of(v) * fd.dot(fd.grad(v), n) ** 2
 
 
 def stabilisation(at: Damped, dx: ufl.Measure, metric: Metric) -> ufl.Form:
@@ -120,7 +127,7 @@ def stabilisation(at: Damped, dx: ufl.Measure, metric: Metric) -> ufl.Form:
 def _hyperviscosity(at: Damped, dx: ufl.Measure) -> ufl.Form:
     """∫ c h^(2k−1) |u| ∂^k u·∂^k v dx along the streamlines, for the waves whose kinks lie inside split cells."""
     u, v, degree = at.velocity, at.v, degree_of(at.v)
-    rate = _length(inverse_widths(v.function_space().mesh()) * at.wind)
+    rate = length(inverse_widths(v.function_space().mesh()) * at.wind)
     for _ in range(degree):
         u, v = fd.grad(u), fd.grad(v)
     for _ in range(degree):
@@ -131,8 +138,8 @@ def _hyperviscosity(at: Damped, dx: ufl.Measure) -> ufl.Form:
 def _grad_div(at: Damped, dx: ufl.Measure, metric: Metric) -> ufl.Form:
     """∫ c h |u| div u div v dx. In thin cells, waves with a large divergence between the rows feed on the shear."""
     mesh = at.v.function_space().mesh()
-    length, inverse = (fd.sqrt(fd.inner(J, J)) for J in (cell_edges(mesh), inverse_widths(mesh)))
-    rate = at.capped(5 * _length(at.wind) * length * inverse**2, at.kinks)
+    size, inverse = (fd.sqrt(fd.inner(J, J)) for J in (cell_edges(mesh), inverse_widths(mesh)))
+    rate = at.capped(5 * length(at.wind) * size * inverse**2, at.kinks)
     return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * metric.div(at.velocity) * metric.div(at.v) * dx
 
 
@@ -140,7 +147,7 @@ def _interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
     """∫ c h² |u·n| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006)."""
     mesh = at.v.function_space().mesh()
     n = fd.FacetNormal(mesh)
-    thinness = _length(inverse_widths(mesh) * n)
+    thinness = length(inverse_widths(mesh) * n)
     h = 1 / fd.max_value(thinness("+"), thinness("-"))
     weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h, at.kinks)
     # A wall or a traction on a tagged line makes a true kink.

@@ -13,7 +13,8 @@ from ..elements.traits import traits
 from ..meshes.geometry import cell_volumes
 from ..meshes.metric import resized
 from ..support.fields import function_of
-from .formulation import Formulation, Instant
+from .formulation import Formulation
+from .terms import Instant
 
 
 def _with_test_values(integrand: Any, w: Any, value: np.ndarray, gradient: np.ndarray) -> Any:

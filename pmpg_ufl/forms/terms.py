@@ -1,10 +1,31 @@
 """The terms of the functional, and the parts that they are made of."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 
 from ..meshes.metric import CARTESIAN, Metric, applied
+
+
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """How a solver sees the acceleration: a(v) = rate + sigma (v − u). The default is a steady state."""
+
+    rate: Any = None
+    sigma: Any = 1.0
+    convection_weight: Any = 1.0
+    #: Whether the inertia term is integrated at the nodes, which makes the mass matrix diagonal.
+    lumped: bool = False
+    #: Whether the hydrostatic pressure is taken out, as it is for every solve.
+    reduced: bool = False
+    #: Whether fluid that enters an open boundary is damped. Most flows have none, and are spared the term's cost.
+    backflow: bool = False
+    #: Whether `u` is the step's new velocity, which may then be damped as strongly as a steady one.
+    implicit: bool = False
+
+
+STEADY = Instant()
 
 
 def convection(u: Any, carrier: Any = None, metric: Metric = CARTESIAN) -> Any:

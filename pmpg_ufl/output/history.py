@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..forms.scalars.scalar import listed_scalars, scalar_names
 from ..meshes.markers import markers
 from ..meshes.probes import Probe
 from ..support.derived import derived
@@ -25,7 +26,8 @@ class History(Recorder):
     """A callback that records t, the `forces` on boundaries, the velocity at `probes`, and `values(solver)`.
 
     `history["cylinder_x"]` is one column, and `history["cylinder"]` all the components of a vector. Each of
-    the `flow_rates` is a boundary, and has the column `"outlet_flow_rate"`.
+    the `flow_rates` is a boundary, and has the column `"outlet_flow_rate"`. For a scalar named "heat", each probe
+    also has the column `"probe_heat"`, and each boundary among the `fluxes` has `"wall_heat_flux"`.
     """
 
     def __init__(
@@ -37,11 +39,13 @@ class History(Recorder):
         steps: int | None = None,
         interval: float | None = None,
         flow_rates: str | int | Sequence[str | int] = (),
+        fluxes: str | int | Sequence[str | int] = (),
     ) -> None:
         super().__init__(steps, interval)
         self.path = None if path is None else Path(path).absolute()
-        self._forces = [forces] if isinstance(forces, (str, int)) else list(forces)
-        self._flow_rates = [flow_rates] if isinstance(flow_rates, (str, int)) else list(flow_rates)
+        self._forces, self._flow_rates, self._fluxes = (
+            [where] if isinstance(where, (str, int)) else list(where) for where in (forces, flow_rates, fluxes)
+        )
         self._points, self._values = dict(probes or {}), dict(values or {})
         self.columns: list[str] = []
         self._numbers = array("d")
@@ -69,11 +73,18 @@ class History(Recorder):
 
     def _columns(self, problem: Any) -> list[str]:
         vectors = [f"{name}_{axis}" for name in [*self._forces, *self._points] for axis in "xyz"[: problem.dim]]
-        return ["t", *vectors, *(f"{name}_flow_rate" for name in self._flow_rates), *map(str, self._values)]
+        columns = ["t", *vectors, *(f"{name}_flow_rate" for name in self._flow_rates)]
+        for scalar in scalar_names(listed_scalars(problem.scalars)):
+            columns += [f"{name}_{scalar}" for name in self._points] + [
+                f"{name}_{scalar}_flux" for name in self._fluxes
+            ]
+        return columns + list(map(str, self._values))
 
     def _open(self, solver: Any, until: float) -> float:
-        for where in self._forces + self._flow_rates:
+        for where in self._forces + self._flow_rates + self._fluxes:
             markers(solver.problem.mesh, where)
+        if self._fluxes and not listed_scalars(solver.problem.scalars):
+            raise InputError("A History's fluxes are those of scalars, and this problem has none. Try flow_rates.")
         self._probe(solver.problem.mesh)
         self.columns = self._columns(solver.problem)
         if len(set(self.columns)) < len(self.columns):
@@ -105,6 +116,9 @@ class History(Recorder):
         if (probe := self._probe(solver.problem.mesh)) is not None:
             row += probe(solver.problem.u).ravel().tolist()
         row += map(solver.flow_rate, self._flow_rates)
+        for scalar in listed_scalars(solver.problem.scalars):
+            row += [] if probe is None else probe(scalar.T).ravel().tolist()
+            row += [solver.flux(scalar, where) for where in self._fluxes]
         row += [float(value(solver)) for value in self._values.values()]
         if len(row) != len(self.columns):
             raise InputError(f"This solver has the columns {self._columns(solver.problem)}. Give it a new History.")

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import firedrake as fd
 
 from ..analysis.fields import q_criterion, vorticity
+from ..forms.scalars.scalar import Scalar, field_of, listed_scalars, scalar_names
 from ..support.derived import derived
 from ..support.errors import InputError
 from ..support.internals import write_vtu
@@ -19,6 +20,7 @@ from ..support.io.files import replacing
 from ..support.parallel import on_root, together
 from .recorder import Recorder
 
+DEFAULT = "velocity", "pressure"
 OUTPUTS = {
     "velocity": lambda solver: fd.Function(solver.problem.u),
     "pressure": lambda solver: solver.pressure(),
@@ -32,6 +34,12 @@ def require_vtk() -> None:
         raise ModuleNotFoundError("VTK output needs the vtk package: pip install vtk", name="vtk")
 
 
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"[ !#-%'-;=?-~]+", name):
+        raise InputError(f"VTK cannot hold the name {name!r}: use ASCII without quotes, &, < or >.")
+    return name
+
+
 def write_index(path: Path, frames: list[tuple[float, str]]) -> None:
     """A `.pvd` file, from each frame's time and file name."""
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
@@ -43,27 +51,31 @@ def write_index(path: Path, frames: list[tuple[float, str]]) -> None:
 
 
 class VTKSeries(Recorder):
-    """A callback that writes `fields` to a `.pvd` series: names out of `OUTPUTS`, or the user's own `Function`s."""
+    """A callback that writes `fields` to a `.pvd` series: names out of `OUTPUTS`, `Scalar`s or `Function`s.
+
+    By default they are the velocity, the pressure and any scalars.
+    """
 
     path: Path
 
     def __init__(
         self,
         path: str | os.PathLike,
-        fields: Sequence[str | fd.Function] = ("velocity", "pressure"),
+        fields: Sequence[str | fd.Function | Scalar] = DEFAULT,
         steps: int | None = None,
         interval: float | None = None,
     ) -> None:
         super().__init__(steps, interval)
         require_vtk()
-        self.path, self._fields = Path(path).absolute(), list(fields)
+        self.path, self._fields = Path(path).absolute(), list(map(field_of, fields))
+        self._has_scalars = fields is DEFAULT
         if self.path.suffix != ".pvd":
             raise InputError(f"A VTK series needs a path that ends in .pvd, not '{path}'.")
         for field in self._fields or [None]:
             if not isinstance(field, fd.Function) and field not in OUTPUTS:
                 raise InputError(f"fields takes Functions and {list(OUTPUTS)}, not {field!r}.")
-            if isinstance(field, fd.Function) and not re.fullmatch(r"[ !#-%'-;=?-~]+", field.name()):
-                raise InputError(f"VTK cannot hold the name {field.name()!r}: use ASCII without quotes, &, < or >.")
+            if isinstance(field, fd.Function):
+                _check_name(field.name())
         self._frames: list[tuple[float, str]] = []
 
     def _open(self, solver: Any, until: float) -> float:
@@ -93,9 +105,12 @@ class VTKSeries(Recorder):
         return any(isinstance(f, str) and f == "pressure" for f in self._fields)
 
     def _record(self, solver: Any) -> None:
-        fields = []
-        for field in self._fields:
-            if isinstance(field, str):
+        fields, scalars = [], listed_scalars(solver.problem.scalars)
+        names = {scalar.T: name for scalar, name in zip(scalars, scalar_names(scalars), strict=True)}
+        for field in self._fields + list(names) * self._has_scalars:
+            if field in names:
+                field = fd.Function(field, name=_check_name(names[field]))
+            elif isinstance(field, str):
                 name, field = field, OUTPUTS[field](solver)
                 field.rename(name)
             fields.append(field)

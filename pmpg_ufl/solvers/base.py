@@ -115,9 +115,11 @@ class FlowSolver:
     def _publish(self, flow: Formulation, run: RunState, taped: TapedSolve | None = None) -> Result:
         """Make the result of a run whose newest state the user's objects hold."""
         if taped is None:
-            overwritten(flow.u)
-            overwritten(flow.t)
+            for item in flow.u, flow.t, *flow.scalars.fields:
+                overwritten(item)
         boundary_data = flow.conditions.last_evaluations
+        for scalar in flow.scalars:
+            boundary_data += scalar.conditions.last_evaluations
         self._result = Result(flow, flow.inputs.snapshot(), boundary_data, run, self.steady, self._loads(flow), taped)
         return self._result
 
@@ -179,8 +181,9 @@ class FlowSolver:
 
     @property
     def unknowns(self) -> int:
-        """The number of velocity components and multipliers."""
-        return self._problem.space.dim() + self._last_system().divergence.space.dim()
+        """The number of velocity components, multipliers and values of scalars."""
+        system = self._last_system()
+        return sum(part.space.dim() for part in (system.flow, system.divergence, *system.flow.scalars))
 
     @property
     def released(self) -> list[Release]:
@@ -230,6 +233,10 @@ class FlowSolver:
     def flow_rate(self, boundary: Boundary) -> Any:
         """`result.flow_rate`: the volume that leaves through a boundary in unit time."""
         return self._result_for(boundary).flow_rate(boundary)
+
+    def flux(self, scalar: Any, boundary: Boundary) -> Any:
+        """`result.flux`: what diffuses of a scalar out of the fluid through a boundary, in unit time."""
+        return self._result_for(boundary).flux(scalar, boundary)
 
     def pressure_gradient(self) -> float:
         """`result.pressure_gradient`: the mean gradient that holds a `FlowRate`."""
@@ -307,6 +314,7 @@ class FlowSolver:
             field.dat.data_wo[:] = values
         # The result remembers the boundary data at the stored time.
         system.flow.conditions.values()
+        system.flow.scalars.given_values()
         system.flow.inputs.update()
         states = checkpoint.shifted(stored.states, system.flow, -1)
         run = RunState(states[:1], system.divergence.stored_rows(stored.released))

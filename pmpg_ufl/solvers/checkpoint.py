@@ -17,10 +17,11 @@ from ..forms.constraints import Collocation
 from ..forms.formulation import Formulation
 from ..meshes.match import copy_field
 from ..stepping.state import LinearisationPoint, RunState, State, StepSizeState
-from ..support.errors import InputError
+from ..support.errors import InputError, warn
 from ..support.fields import function_of
 from ..support.io import storage
 from ..support.parallel import largest, top_speed
+from .stored_scalars import StoredScalars, to_store
 
 
 @dataclass
@@ -105,9 +106,7 @@ def _with_outlets(states: list[State], flow: Formulation, stored: dict[str, Any]
 
 def shifted(states: list[State], flow: Formulation, sign: int) -> list[State]:
     """The states with the present hydrostatic pressure added to their multipliers, or taken from them."""
-    if flow.hydrostatics is None or isinstance(flow.constraint, Collocation):
-        return states
-    known = fd.Function(flow.constraint.space(flow.space)).interpolate(sign * flow.hydrostatics.pressure).dat.data_ro
+    known = sign * flow.hydrostatic_multipliers()
     return [state if state.p is None else state._replace(p=state.p + known) for state in states]
 
 
@@ -136,11 +135,13 @@ def save(
         fields["reactions"] = function_of(flow.space, reactions, nodes=flow.conditions.nodes)
     if run.linearisation is not None:
         fields["anchor"] = function_of(flow.space, run.linearisation.u)
-    header = {
+    scalars, about_scalars = to_store(flow, run)
+    fields |= scalars
+    header = about_scalars | {
         "free": _freedoms(flow),
         "bodies": [None if state.bodies is None else state.bodies.tolist() for state in run.states],
         "anchor": run.linearisation and run.linearisation.sigma,
-        "anchor_trust": run.linearisation and run.linearisation[2:],
+        "anchor_trust": run.linearisation and run.linearisation[2:4],
         "fields": list(fields),
         "axisymmetric": flow.metric.axisymmetric,
         "constraint": type(flow.constraint).__name__,
@@ -182,7 +183,8 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
         names = [name.removeprefix("field_") for name in header["fields"] if name.startswith("field_")]
         if missing := [field.name() for field in own if field.name() not in names]:
             raise InputError(f"{mismatch}: it has no field {missing[0]!r}.")
-        wanted = [name for name in header["fields"] if name in own_spaces or not name.startswith("field_")]
+        spaces |= (scalars := StoredScalars(flow, header)).spaces
+        wanted = [name for name in header["fields"] if name in own_spaces or name.split("_")[0] in spaces]
         stored = {name: file.load_function(mesh, name) for name in wanted}
         means = {
             key: Means(
@@ -232,15 +234,21 @@ def load(path: str | os.PathLike, flow: Formulation, multipliers: Any, own: list
     # Not every file of version 1 has this entry. The others were continued with the speed of the solver's own start.
     if (first_speed := header.get("first_speed")) is None:
         first_speed = max(top_speed(flow.comm, part) for part in (flow.conditions.values(), flow.u.dat.data_ro))
-    trust = header.get("anchor_trust") or ()
+    point, step_size = None, StepSizeState(**header["pace"])
+    if "anchor" in values and (scalars.joined(values, "anchor") is not None or not flow.is_coupled):
+        point = LinearisationPoint(values["anchor"], header["anchor"], *header.get("anchor_trust") or ())
+        point = point._replace(scalars=scalars.joined(values, "anchor") if flow.is_coupled else None)
+    states = scalars.added_to(_with_outlets(states, flow, header.get("outlets", {}), mismatch), values)
+    if flow.comm.rank == 0:
+        warn(*(f"The checkpoint '{path}' {remark}." for remark in scalars.remarks))
     return Stored(
-        _with_outlets(states, flow, header.get("outlets", {}), mismatch),
+        states,
         values["released"].round().astype(int),
         header["order"],
         header["steps"],
         first_speed,
-        StepSizeState(**header["pace"]),
-        LinearisationPoint(values["anchor"], header["anchor"], *trust) if "anchor" in values else None,
+        step_size._replace(calm_spreads=scalars.reordered(step_size.calm_spreads)),
+        point,
         [values[name] for name in own_spaces],
         names,
         means,

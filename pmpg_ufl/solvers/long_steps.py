@@ -40,7 +40,7 @@ class LongSteps:
     def _kind(self) -> str:
         """The scheme that could take a long step now, if any."""
         flow, last = self._flow, self._last
-        if last is None or self._order == 1 or flow.motion is not None or flow.stabilised:
+        if last is None or self._order == 1 or flow.motion is not None or flow.stabilised or flow.scalars:
             return ""
         # Data that a callback sets lag by a step, and the control does not see that error.
         is_kept = [data.inputs.snapshot() is data.snapshot for data in last.boundary_data]

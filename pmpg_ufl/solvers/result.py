@@ -10,11 +10,12 @@ import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..adjoint.block import Fixed, fixed
-from ..adjoint.loads import taped_forces, taped_pressure
+from ..adjoint.loads import taped_flux, taped_forces, taped_pressure
 from ..adjoint.solves import SolveBlock, TapedSolve
 from ..boundaries.dirichlet import Evaluation
 from ..boundaries.flux import Flux
 from ..forms.formulation import Formulation
+from ..forms.scalars.fluxes import ScalarFlux
 from ..forms.strong import error_indicator
 from ..meshes.coupling import point_map
 from ..meshes.geometry import node_positions
@@ -196,6 +197,40 @@ class Result:
             lambda u: np.asarray(total(flow.comm, np.vdot(areas, u.dat.data_ro[nodes]))),
             lambda weight: function_of(flow.space.dual(), weight * areas, nodes=nodes),
         )
+
+    def flux(self, scalar: Any, boundary: Boundary) -> Any:
+        """What diffuses of a scalar out of the fluid through a boundary in unit time, −∫ κ ∂T/∂n ds.
+
+        Where the scalar is given it comes from the multipliers, so that the fluxes balance the storage, the sources and
+        what the flow carries out.
+
+        Parameters
+        ----------
+        scalar
+            One of the problem's `Scalar`s, its `Function`, or that one's name.
+        boundary
+            As for `force`.
+
+        Returns
+        -------
+        float
+            It is negative at a wall that heats the fluid. While the tape runs, it is a taped number.
+        """
+        flow, state, where = self.flow, self.run.states[0], markers(self.flow.mesh, boundary)
+        index = flow.scalars.index(scalar)
+        with stop_annotating(), self._coefficients():
+            if (key := ("scalar", index, where)) not in self.loads:
+                self.loads[key] = ScalarFlux(flow.scalars[index], where)
+            value = self.loads[key](np.asarray(state.outflows)[flow.scalars.node_slices[index]], state.shift)
+        return taped_flux(self._block(), index, self.loads[key], value) if annotate_tape() else value
+
+    def scalar(self, scalar: Any) -> fd.Function:
+        """A scalar's field, as a new `Function`. The argument is as for `flux`."""
+        scalars = self.flow.scalars
+        own, part = scalars[index := scalars.index(scalar)], scalars.slices[index]
+        if annotate_tape():
+            return fd.Function(own.space, name=own.name).assign(self._block().outputs[3 + index])
+        return function_of(own.space, np.asarray(self.run.states[0].scalars)[part], own.name)
 
     @untapeable
     def pressure_gradient(self) -> float:

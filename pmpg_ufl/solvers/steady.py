@@ -10,14 +10,14 @@ from pyadjoint import annotate_tape, no_annotations
 
 from ..adjoint.block import TapedData
 from ..adjoint.solves import SteadyBlock
-from ..algebra.newton import Newton, NewtonFailure, PseudoStep
+from ..algebra.newton import Newton, PseudoStep
 from ..algebra.options import petsc_errors
 from ..forms.constraints import Collocation
 from ..forms.problem import FlowProblem
 from ..meshes.geometry import diameter
 from ..rows.divergence import Rows
 from ..stepping.state import RunState, State
-from ..support.errors import InputError, SolverError
+from ..support.errors import InputError, NewtonFailure, SolverError
 from ..support.fields import function_of
 from ..support.parallel import anywhere, top_speed, total
 from ..support.sparse import Product
@@ -27,12 +27,13 @@ from .result import Result
 
 SMALLEST_INCREMENT = 1e-4
 MAX_PSEUDO_STEPS = 150
+MAX_REFITS = 6
 #: A velocity and its multipliers.
 Iterate = tuple[np.ndarray, np.ndarray]
 
 
 class SteadySolver(FlowSolver):
-    """Solves for the steady state, from the guess in `u`.
+    """Solves for the steady state, from the guess in `u` and in any scalars.
 
     Parameters
     ----------
@@ -85,12 +86,14 @@ class SteadySolver(FlowSolver):
         return self._publish(newton.flow, RunState([state], rows), block and block.finish([]))
 
     @no_annotations
-    def _steady_state(self, newton: Newton) -> tuple[State, Rows]:
-        """The user's objects end up with it, or else as they were."""
+    def _steady_state(self, newton: Newton, refit: bool = True) -> tuple[State, Rows]:
+        """The user's objects end up with it, or else as they were. Unless it may `refit`, the `Scales` stay."""
         flow, domain, conditions = newton.flow, self._domain(newton.flow), newton.flow.conditions
         good = domain.read()
         flow.set_time(good.t)
         flow.viscosity_range()
+        if not flow.scalars.diffusivity_range()[0]:
+            raise InputError("A steady scalar needs a positive diffusivity. Give it one, or use pm.TimeStepper.")
         if flow.drive is not None:
             # After a failure the forms keep the last solve's force.
             good = good._replace(push=float(flow.drive.push))
@@ -103,7 +106,9 @@ class SteadySolver(FlowSolver):
                     "a whole. Hold it with a DirichletBC, or use pm.TimeStepper, which follows that motion's momentum."
                 )
             with petsc_errors():
-                u, p = self._continued(newton, rows, values, start.u.copy())
+                u, p = self._continued(newton, rows, values, start.u.copy(), refit)
+                if flow.scalars:
+                    u, p = _with_scalars(newton, rows, values, (u, p), refit)
                 if not (linear := newton.linear_solver(rows.released)).is_divergence_free(rows, u):
                     dense = newton.dense_part(linear)
                     (newton.driven(linear, dense) or dense or linear).minimise(newton.momentum(u), u, p)
@@ -113,13 +118,18 @@ class SteadySolver(FlowSolver):
                 push = float(drive.push) + drive.balancing(newton.momentum(u).ravel() + rows.gradient(p))
                 drive.set_push(push)
             reactions = -conditions.constrained_part(newton.momentum(u)[conditions.nodes] + rows.boundary_gradient(p))
+            if flow.scalars:
+                outflows = newton.elimination.reactions(scalars := newton.solve_scalars(u))
+                start = start._replace(scalars=scalars, outflows=outflows, scales=flow.scales.values())
+                flow.viscosity_range()
+                flow.scalars.diffusivity_range()
             good = start._replace(u=u, p=p, reactions=reactions, outlets=None, push=push)
         finally:
             flow.rate_floor.assign(0.0)
             domain.write(good)
         return good, rows
 
-    def _continued(self, newton: Newton, rows: Rows, values: np.ndarray, guess: np.ndarray) -> Iterate:
+    def _continued(self, newton: Newton, rows: Rows, values: np.ndarray, guess: np.ndarray, refit: bool) -> Iterate:
         """Newton's method from the guess. From rest, or if that fails, raise the convection in stages from none."""
         flow, conditions, p = newton.flow, newton.flow.conditions, np.zeros_like(rows.weights)
         # A fluid starts out as a Newtonian one, whose shear rate never falls below the flow's typical one.
@@ -128,6 +138,9 @@ class SteadySolver(FlowSolver):
 
         def stage(weight: float, start: Iterate) -> Iterate:
             flow.rate_floor.assign(typical_rate * (1e-4**weight - 1e-4))
+            if flow.is_coupled and refit and not self.continuation:
+                newton.solve_scalars(start[0], weight)
+                start = _refitted(newton, rows, start) or start
             # On the way, a shorter stage is cheaper than sitting out a rising residual.
             solution = newton.solve(rows, values, start, weight, patient=not self.continuation)
             self.continuation.append(weight)
@@ -153,7 +166,7 @@ class SteadySolver(FlowSolver):
                 solution, increment, reached = stage(target, solution), 2 * (target - reached), target
             except NewtonFailure as failure:
                 increment = (target - reached) / 3
-                if increment < max(SMALLEST_INCREMENT, 0.01 * reached):
+                if increment < max(SMALLEST_INCREMENT ** (1 + flow.is_coupled), 0.01 * reached):
                     flow.rate_floor.assign(0.0)
                     if (settled := _in_pseudo_time(newton, rows, values, solution)) is not None:
                         self.continuation.append(1.0)
@@ -201,11 +214,56 @@ class SteadySolver(FlowSolver):
         with petsc_errors():
             linear, transposed = newton.linearised(rows, run.states[0].u, transposed=True)
             gradient, dense = Product(transposed)(values), newton.dense_part(linear, transposed=True)
+            if linear.kkt.coupling is not None:
+                gradient = gradient + linear.kkt.coupling.times(values)
             (dense or linear).minimise(gradient if dense is None else gradient + dense.times(values), values, q)
             if (driven := newton.driven(linear, dense)) is not None:
                 driven.hold(values, q, 0.0)
         z.dat.data_wo[:] = values
         return function_of(rows.space, val=q)
+
+
+def _refitted(newton: Newton, rows: Rows, solution: Iterate) -> Iterate | None:
+    """The same solution once the `Scales` suit the present scalars, or None if they do already."""
+    flow, (scales, differ) = newton.flow, newton.flow.scales.fitted()
+    if not differ:
+        return None
+    before = flow.hydrostatic_multipliers()
+    flow.scales.set(scales)
+    return solution[0], solution[1] + before - flow.hydrostatic_multipliers()
+
+
+def _with_scalars(newton: Newton, rows: Rows, values: np.ndarray, solution: Iterate, refit: bool) -> Iterate:
+    """Solve for the scalars of this flow, and again for as long as their `Scales` change."""
+    try:
+        _convected(newton, solution[0])
+        for _ in range(MAX_REFITS * refit):
+            if (start := _refitted(newton, rows, solution)) is None:
+                break
+            solution = newton.solve(rows, values, start, 1.0, patient=True) if newton.flow.is_coupled else start
+            _convected(newton, solution[0])
+    except NewtonFailure as failure:
+        raise SolverError(
+            f"The flow is steady, but no steady state of its scalars was found ({failure}). Check that their sources "
+            "allow one, start them nearer to it, or use pm.TimeStepper."
+        ) from None
+    return solution
+
+
+def _convected(newton: Newton, u: np.ndarray) -> None:
+    """Solve for the scalars at once, or else raise their convection in stages."""
+    with suppress(NewtonFailure):
+        newton.solve_scalars(u)
+        return
+    newton.solve_scalars(u, reached := 0.0)
+    increment = 1e-3
+    while reached < 1:
+        try:
+            newton.solve_scalars(u, target := min(reached + increment, 1.0))
+            reached, increment = target, 2 * increment
+        except NewtonFailure:
+            if (increment := increment / 3) < max(SMALLEST_INCREMENT**2, 0.01 * reached):
+                raise
 
 
 def _in_pseudo_time(newton: Newton, rows: Rows, values: np.ndarray, solution: Iterate) -> Iterate | None:
@@ -219,7 +277,8 @@ def _in_pseudo_time(newton: Newton, rows: Rows, values: np.ndarray, solution: It
     # The step is in units of the time that the flow takes to cross the domain.
     rate, dt, share = speed / diameter(flow.mesh), 0.01, 0.6 / flow.degree
     for _ in range(MAX_PSEUDO_STEPS):
-        step = PseudoStep(rate / dt, solution[0], share * speed) if dt < 30 else None
+        scalars = flow.scalars.read() if flow.is_coupled else None
+        step = PseudoStep(rate / dt, solution[0], share * speed, scalars) if dt < 30 else None
         try:
             solution, dt = newton.solve(rows, values, solution, 1.0, patient=step is None, step=step), 2 * dt
         except NewtonFailure:

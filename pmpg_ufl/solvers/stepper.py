@@ -16,7 +16,7 @@ from ..algebra.options import petsc_errors
 from ..algebra.system import System
 from ..forms.formulation import Formulation
 from ..forms.problem import FlowProblem
-from ..stepping.control import AutomaticSteps, GivenSteps, Prospects, time_scale
+from ..stepping.control import AutomaticSteps, GivenSteps, Prospects, is_moving, time_scale
 from ..stepping.implicit import ImplicitOperator, Unsettled
 from ..stepping.minimiser import Minimiser, Minimises
 from ..stepping.operator import StepOperator
@@ -40,7 +40,7 @@ class TimeStepper(FlowSolver):
     """Advances `u` and `t`, with implicit viscosity and extrapolated convection.
 
     New values in the problem's `Constant`s and `Function`s are data that change in time, and the run goes on with
-    them. After any other edit, or a change of `u` or `t`, it starts afresh.
+    them. After any other edit, or a change of `u`, `t` or a scalar, it starts afresh.
 
     Parameters
     ----------
@@ -136,7 +136,7 @@ class TimeStepper(FlowSolver):
             if self.implicit:
                 self._options.choice.prefer_direct()
             system = self._present_system()
-        operator = self._operator(system, self._kind)
+        operator = self._operator(system, self._kind, flow.is_coupled and annotate_tape())
         tape = step_tape(operator, last.taped if last else None, self._dt)
         start = start if tape.continues or len(start.states) == 1 else self._start(system, may_continue=False)
         end = self._step(operator, start, t_end, tape.around, may_loosen and system.may_loosen)
@@ -208,8 +208,8 @@ class TimeStepper(FlowSolver):
 
     @derived
     @no_annotations
-    def _operator(self, system: System, kind: str) -> StepOperator:
-        return ImplicitOperator(system) if kind == "implicit" else StepOperator(system, lumped=kind == "substep")
+    def _operator(self, system: System, kind: str, exact: bool) -> StepOperator:
+        return ImplicitOperator(system) if kind == "implicit" else StepOperator(system, kind == "substep", exact)
 
     def _scheme(self, flow: Formulation, kind: str) -> BDF:
         if kind:
@@ -278,7 +278,7 @@ class TimeStepper(FlowSolver):
     def run_to_steady(
         self, tolerance: float = 1e-10, callback: Callbacks = None, progress: bool = True, max_steps: int = 100_000
     ) -> list[float]:
-        """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale.
+        """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale, and likewise for any scalars.
 
         Parameters
         ----------
@@ -296,15 +296,20 @@ class TimeStepper(FlowSolver):
         """
         tolerance, max_steps, size = positive("tolerance", tolerance), count("max_steps", max_steps), 0.0
         changes: list[float] = []
+        spreads: Any = 0.0
         self._start(self._present_system())
         with Run(self, callback, progress, None) as run:
             while len(changes) < max_steps:
-                before = self.problem.u.dat.data_ro.copy()
+                before = self._domain(self._problem.formulation()).read()
                 with run.step():
                     result = self._advance(math.inf)
                     u, dt = result.run.states[0].u, result.run.step_size.taken
                     size = max(size, rms(self.comm, u))
-                    change = rms(self.comm, u - before) / size if size else 0.0
+                    change = rms(self.comm, u - before.u) / size if is_moving(result.flow, size, dt) else 0.0
+                    if (values := result.run.states[0].scalars) is not None:
+                        scalars = result.flow.scalars
+                        spreads = np.maximum(spreads, scalars.rms(scalars.centred(values)) + 1e-3 * scalars.rms(values))
+                        change = max(change, (scalars.rms(values - before.scalars) / (spreads + 1e-300)).max())
                     changes.append(
                         change / dt * time_scale(result.flow, top_speed(self.comm, u), result.run.first_speed)
                     )
@@ -325,23 +330,25 @@ class TimeStepper(FlowSolver):
         state, dt = run.states[0], self._control(system.flow, run).nominal()
         try:
             with petsc_errors():
-                state = projected(Minimiser(self._operator(system, self._kind), run), state, dt)
+                state = projected(Minimiser(self._operator(system, self._kind, False), run), state, dt)
         finally:
             self._domain(system.flow).write(state)
-        overwritten(system.flow.u)
+        for field in system.flow.u, *system.flow.scalars.fields:
+            overwritten(field)
 
     @no_annotations
     def compile(self) -> None:
         """Compile the forms and assemble the matrix now, rather than in the first step."""
         run = self._start(system := self._present_system())
         operator, state, dt = (
-            self._operator(system, self._kind),
+            self._operator(system, self._kind, False),
             run.states[0],
             self._control(system.flow, run).nominal(),
         )
         with petsc_errors():
             Minimiser(operator, run).prepare(Stage(state.t, 1 / dt, LinearCombination([1.0], [state]), None))
-        operator.gradient()
+        operator.compile()
+        self._domain(system.flow).write(state)
 
     @property
     def order(self) -> int:

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..elements.cells import cell_nodes
+from ..elements.cells import cell_nodes, degree_of
 from ..elements.reference import reference_nodes
 from ..elements.shapes import shape_of
 from ..elements.spaces import on_nodes_of
@@ -18,7 +18,7 @@ from ..elements.traits import traits
 from ..forms.formulation import Formulation
 from ..meshes.geometry import cell_map, inverted, node_positions, shortest_edge
 from ..support.derived import derived
-from ..support.internals import add_up_halos, compiled, kept_interpolation
+from ..support.internals import add_up_halos, compiled, sampler
 from ..support.parallel import largest_size, top_speed, total
 
 #: Orders 2 and 3 are stable up to this frequency times the step.
@@ -56,16 +56,21 @@ class CrossingRate:
         self._entry_weight = entry_weight
         self._flow, self._by_cell, self._inlet_weight = flow, by_cell, inlet_weight
         self._halos = fd.Function(flow.space)
+        waves = [
+            fastest_wave(degree_of(V)) * traits(V).crowding for V in (flow.space, *(own.space for own in flow.scalars))
+        ]
+        #: A scalar of a higher degree than the velocity's has faster waves.
+        self._crowding = traits(flow.space).crowding * max(waves) / waves[0]
 
     @cached_property
     def _mesh_velocity(self) -> Callable[[], np.ndarray]:
         flow = self._flow
         assert flow.motion is not None
-        return kept_interpolation(flow.mesh_velocity, fd.Function(flow.space), np.arange(flow.mesh.cell_set.size))
+        return sampler(flow.mesh_velocity, flow.space)
 
     @derived
     def _shortest_edge(self, shape: np.ndarray | None) -> float:
-        return shortest_edge(self._flow.mesh) / traits(self._flow.space).crowding
+        return shortest_edge(self._flow.mesh) / self._crowding
 
     @derived
     def _to_reference(self, shape: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +89,7 @@ class CrossingRate:
         add_up_halos(sums)
         self._halos.dat.data_wo[:] = 1 - flow.conditions.free
         weights = (
-            np.where(self._halos.dat.data_ro_with_halos[:, :dim].any(axis=1), self._inlet_weight, 1)
-            * traits(V).crowding
+            np.where(self._halos.dat.data_ro_with_halos[:, :dim].any(axis=1), self._inlet_weight, 1) * self._crowding
         )
         inverses *= (abs(volumes) * (weights / np.divide(*sums.dat.data_ro_with_halos.T))[nodes])[..., None, None]
         return np.ascontiguousarray(nodes, np.intc), inverses

@@ -11,6 +11,7 @@ from ..forms.formulation import Formulation
 from ..support.errors import InputError, SolverError, positive
 from ..support.parallel import largest_size, rms, total
 from .cfl import STABLE_FREQUENCY, fastest_wave
+from .scalars import limits
 from .schemes import BDF
 from .state import RunState, State, StepSizeState
 from .weights import lagrange_weights
@@ -37,6 +38,11 @@ def _viscosity_range(flow: Formulation, first_speed: float) -> tuple[float, floa
 def time_scale(flow: Formulation, speed: float, first_speed: float) -> float:
     """The time in which convection at this speed and diffusion together cross the domain."""
     return flow.width / (speed + _viscosity_range(flow, first_speed)[1] / flow.width)
+
+
+def is_moving(flow: Formulation, speed: float, dt: float) -> bool:
+    """Whether this speed is more than round-off in the hydrostatic pressure may give a fluid at rest in one step."""
+    return speed > (0.0 if flow.hydrostatics is None else 1e-13 * flow.hydrostatics.size() * dt / flow.width)
 
 
 class Prospects(NamedTuple):
@@ -84,10 +90,15 @@ class GivenSteps:
         new = self._with_limit(new, u, predicted, defect)
         if reached.outlets is not None and new.limit and len(self._past) > 2:
             new = self._with_charges(new, reached.outlets)
+        states = [reached.after(dt), *self._past]
+        if reached.scalars is not None and new.limit and (len(self._past) > 2 or self._order == 1):
+            new = self._with_scalars(new, states)
         if 0 < new.limit < 0.5 * dt:
             self.state = old._replace(nominal=0.0, limit=new.limit, longest=old.longest or nominal)
             return False
         self.state = self._watched(new, u, predicted)
+        if reached.scalars is not None:
+            self.state = self._scalars_watched(self.state, states)
         return True
 
     def _with_limit(
@@ -108,6 +119,25 @@ class GivenSteps:
         accurate = state.taken * (CHARGE_TOLERANCE * max(abs(charges).max(), 0.1 * peak) / error) ** (1 / 3)
         # The flow may jump, or the capacitor be far faster than it, and neither must hold the run up.
         return state._replace(limit=min(state.limit, max(accurate, 0.05 * state.longest)), peak_charge=peak)
+
+    def _with_scalars(self, state: StepSizeState, states: list[State]) -> StepSizeState:
+        """`state` with the limit that the scalars show, which may change while the velocity stays as it is."""
+        if self._order > 1 and state.age > 4 and state.age % 4:
+            return state
+        accurate = limits.accurate_step(self._flow.scalars, states)
+        # The floor lets the run pass a jump in the data.
+        floor = (1e-3 if self._order > 1 else 0.1) * min(state.limit, state.longest)
+        return state._replace(limit=min(state.limit, max(accurate, floor, state.taken / 100)))
+
+    def _scalars_watched(self, state: StepSizeState, states: list[State]) -> StepSizeState:
+        """`state` with the spreads that the step reached, unless a scalar has blown up."""
+
+        def is_safe() -> bool:
+            return self._scheme.implicit or self._crossing_rate(self._now.u) * state.taken < self._cfl
+
+        if (calm := limits.watched(self._flow.scalars, states, state.calm_spreads, is_safe)) is None:
+            raise self.blow_up(state.taken)
+        return state._replace(calm_spreads=calm)
 
     def _watched(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
         """`state` with the speed that the step reached, unless it has blown up."""
@@ -145,7 +175,14 @@ class AutomaticSteps(GivenSteps):
 
     def __init__(self, flow: Formulation, scheme: BDF, run: RunState, cfl: Any, dt_max: Any) -> None:
         super().__init__(flow, scheme, run, cfl, None)
-        self._least_viscosity, greatest = _viscosity_range(flow, run.first_speed)
+        self._viscosity, greatest = _viscosity_range(flow, run.first_speed)
+        least_diffusivity, greatest_diffusivity = flow.scalars.diffusivity_range()
+        self._least_viscosity = min(self._viscosity, least_diffusivity)
+        if scheme.order == 1 and not least_diffusivity:
+            raise InputError("No step of order 1 is stable for a scalar without diffusivity. Leave out order.")
+        if flow.is_coupled:
+            # Buoyancy sets the pace of a very viscous fluid.
+            greatest = min(greatest, greatest_diffusivity or greatest)
         # A given CFL number is kept to. Substeps and Euler's steps have limits of their own.
         is_credited = cfl is None and scheme.order > 1 and not scheme.lumped and not isinstance(flow.nu, Fluid)
         self._credited_viscosity = self._least_viscosity * is_credited
@@ -159,10 +196,12 @@ class AutomaticSteps(GivenSteps):
     def _stable(self, rate: float) -> float:
         return min(self._cfl / rate, self._ceiling) if rate else self._ceiling
 
-    def _roundoff_speed(self, dt: float) -> float:
-        """The speed that round-off in the hydrostatic pressure may give a fluid at rest."""
-        known = self._flow.hydrostatics
-        return 0.0 if known is None else 1e-13 * known.size() * dt / self._flow.width
+    def _buoyancy_rate(self) -> float:
+        """The crossing rate that stands for the waves of buoyancy, unless the step takes those implicitly."""
+        flow, scheme = self._flow, self._scheme
+        if scheme.implicit or not flow.is_coupled:
+            return 0.0
+        return limits.buoyancy_frequency(flow, self._viscosity, scheme.order) * scheme.cfl / STABLE_FREQUENCY
 
     def _euler_limit(self, u: np.ndarray) -> float:
         """Forward Euler amplifies waves unless Δt U² < 2 ν; U is the speed at which the energy moves."""
@@ -182,7 +221,7 @@ class AutomaticSteps(GivenSteps):
             if (drive := self._flow.drive) is not None and not drive.integral(u):
                 u += drive.speed() * drive.direction
             rate = self._crossing_rate(u)
-            limit = self._stable(rate) if rate else min(ceiling, remaining / 100)
+            limit = min(self._stable(rate + self._buoyancy_rate()), math.inf if rate else remaining / 100)
         if self._order == 1:
             return current if current and abs(limit / current - 1) <= 0.1 and current <= ceiling else limit
         # A factorisation costs about as much as 50 steps, so a step that is soon outdated changes by more.
@@ -253,9 +292,13 @@ class AutomaticSteps(GivenSteps):
         rate, damped_rate = self._crossing_rate.with_viscosity(u, self._credited_viscosity)
         if not math.isfinite(rate):
             return state._replace(limit=state.taken / 10)
-        if rate == 0 or size < self._roundoff_speed(state.taken):
-            # At rest nothing says how fast the data may start.
-            return state._replace(limit=state.nominal)
+        buoyancy = self._buoyancy_rate()
+        if rate == 0 or not is_moving(self._flow, size, state.taken):
+            # At rest nothing says how fast the data may start. A step that the scalars cut short may grow back.
+            return state._replace(
+                limit=min(self._stable(buoyancy), state.longest) if self._flow.scalars else state.nominal
+            )
+        rate, damped_rate = rate + buoyancy, damped_rate + buoyancy
         limit = stable = self._stable(rate)
         if self._order == 1:
             limit = min(limit, self._euler_limit(u))

@@ -11,11 +11,13 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ..algebra.linear import LinearSolver
+from ..algebra.scalars.elimination import Elimination, Inertia
+from ..algebra.scalars.jacobian import Coupling
 from ..algebra.system import System
-from ..forms.formulation import Instant
+from ..forms.terms import Instant
 from ..rows.divergence import Rows
 from ..support.derived import Inputs, Snapshot
-from ..support.errors import SolverError
+from ..support.errors import NewtonFailure, SolverError
 from ..support.internals import kept_matrix
 from ..support.parallel import largest_size
 from .nonlinear import OUTDATED, TOLERANCE
@@ -38,13 +40,14 @@ class ImplicitOperator(StepOperator):
         super().__init__(system, lumped=False)
         self._instants = tuple(replace(instant, implicit=True) for instant in self._instants)
         self.instant, self.nonlinear = self._instants[0], True
-        self._point = point = fd.Function((flow := self.flow).space)
+        flow, self._elimination = self.flow, Elimination(system, self.instant.convection_weight, tolerance=1e-9)
+        self._couplers = cache(lambda instant: self._elimination.coupler(flow.residual(instant)))
 
         @cache
         def jacobian(instant: Instant) -> tuple[Inputs, Callable[[], PETSc.Mat]]:
             residual = flow.residual(instant)
             form = fd.derivative(residual, flow.u) + instant.sigma * fd.derivative(residual, instant.rate)
-            form = fd.replace(expand_derivatives(form), {flow.u: point})
+            form = self._at_point(expand_derivatives(form))
             return Inputs(flow.comm, form), kept_matrix(form)
 
         self._jacobian = jacobian
@@ -52,11 +55,52 @@ class ImplicitOperator(StepOperator):
     def set_stage(self, stage: Stage) -> None:
         super().set_stage(stage)
         self._stage, self._coefficients = stage, self._jacobian(self.instant)[0]
+        if self.flow.scalars and stage.rate is not None:
+            self._inertia = Inertia(self._sigma, stage.rate.of("scalars") - self._sigma * self._known)
+
+    def _eliminate(self, v: np.ndarray) -> np.ndarray:
+        """Give the scalars their values for this new velocity."""
+        self.flow.set_velocity(v)
+        self._elimination.follow(self._inertia)
+        try:
+            return self._elimination.solve()
+        except NewtonFailure as failure:
+            raise Unsettled(f"An implicit step failed: {failure}. Take a smaller dt, or dt=None.") from None
+
+    def _scalar_minimum(self, state: State, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+        return (values := self._eliminate(state.u)), self._elimination.reactions(values)
+
+    def _coupling(self) -> Coupling | None:
+        """That at the linearisation point, with which the iteration converges however stiff the buoyancy."""
+        flow, point = self.flow, self._linearisation
+        if point is None or point.scalars is None:
+            return None
+        u, scalars = flow.u.dat.data_ro.copy(), flow.scalars.read()
+        flow.set_velocity(point.u)
+        flow.scalars.set(point.scalars)
+        self._elimination.follow(Inertia(self._sigma, -self._sigma * point.scalars))
+        coupling = self._couplers(self.instant)()
+        flow.set_velocity(u)
+        flow.scalars.set(scalars)
+        return coupling
+
+    def compile(self) -> None:
+        self.gradient()
+        if scalars := self.flow.scalars:
+            self._elimination.follow(Inertia(self._sigma, -self._sigma * self._known))
+            self._elimination.residual(scalars.read())
+            self._elimination.jacobian()
+
+    def first_gradient(self) -> np.ndarray:
+        if self.flow.is_coupled:
+            self._eliminate(self._stage.known.u)
+        return self.gradient()
 
     def _set_matrix(self, linear: LinearSolver, rows: Rows, coefficients: Snapshot) -> PETSc.Mat:
         matrix = self._jacobian(self.instant)[1]()
         # The preconditioners read the wind from `u`.
-        linear.set_matrix(rows, matrix, self._sigma, convection=float(self.flow.convection is not None))
+        convection = float(self.flow.convection is not None)
+        linear.set_matrix(rows, matrix, self._sigma, convection, coupling=self._coupling())
         return matrix
 
     def gradient_at(self, v: np.ndarray) -> np.ndarray:
@@ -65,6 +109,8 @@ class ImplicitOperator(StepOperator):
         self.flow.set_velocity(v)
         self._set_rate(stage.rate.u + self._sigma * (v - stage.known.u))
         self._load_outlets(v)
+        if self.flow.is_coupled:
+            self._eliminate(v)
         return self.gradient().copy()
 
 
@@ -96,6 +142,6 @@ def settle(
         if change > last:
             u[:] = before
         if change > OUTDATED * last:
-            matrix = linearise(point := LinearisationPoint(u.copy(), stage.sigma))
+            matrix = linearise(point := operator.point(u.copy(), stage.sigma))
         last = change
     raise Unsettled(f"An implicit step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, or dt=None.")

@@ -42,7 +42,7 @@ class Minimiser:
         self.operator.set_stage(stage)
         point = self.linearisation if self.operator.nonlinear else None
         if self.operator.nonlinear and (point is None or abs(point.sigma / stage.sigma - 1) > 1e-12):
-            point = LinearisationPoint(stage.known.u, stage.sigma)
+            point = self.operator.point(stage.known.u, stage.sigma)
         self.linearise(point)
         return values
 
@@ -52,7 +52,7 @@ class Minimiser:
 
     def __call__(self, stage: Stage) -> State:
         values, known = self.prepare(stage), stage.known.u
-        gradient = np.zeros_like(known) if stage.rate is None else self.operator.gradient()
+        gradient = np.zeros_like(known) if stage.rate is None else self.operator.first_gradient()
         p = np.zeros_like(self.rows.weights) if stage.p is None else stage.p
         state = self.matrix.minimum(stage.t, known, gradient, values, p, stage.share)
         if self.operator.instant.implicit and stage.rate is not None:
@@ -61,12 +61,14 @@ class Minimiser:
             state, self.linearisation = settle(self.operator, self.matrix, self.linearise, point, stage, state)
         elif self.operator.nonlinear and stage.rate is not None:
             state = iterate(self.operator, self.matrix, self.linearise, stage, gradient, state)
-        return self.operator.with_outlets(state)
+        return self.operator.with_outlets(self.operator.with_scalars(state, stage))
 
     def is_feasible(self, state: State) -> bool:
         """Whether a state meets the boundary conditions and the rows."""
         flow, values = self.operator.flow, self._boundary_values(state.t)
         if top_speed(flow.comm, flow.conditions.mismatch(state.u, values)) > 1e-12 * top_speed(flow.comm, state.u):
+            return False
+        if state.scalars is not None and not flow.scalars.meet_conditions(state.scalars):
             return False
         if (drive := flow.drive) is not None and not math.isclose(
             drive.integral(state.u), drive.target(), rel_tol=1e-12

@@ -148,7 +148,7 @@ class MovingDomain(Domain):
         u, p, reactions = (
             combine([1.0, *change], [getattr(part, name) for part in states]) for name in ("u", "p", "reactions")
         )
-        return State(state.t, u, 0.0, p, reactions), change
+        return state._replace(u=u, p=p, reactions=reactions), change
 
 
 class _Moved:

@@ -59,7 +59,7 @@ def iterate(
             new = line_search(before, step, energy, dot(gradient, step))
         before, gradient = u.copy(), new
         if error > OUTDATED**2 * energy:
-            matrix = linearise(LinearisationPoint(before, stage.sigma))
+            matrix = linearise(operator.point(before, stage.sigma))
         matrix.minimise(gradient, u, p, stage.share)
     raise SolverError(
         f"A step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, check that every potential is "

@@ -6,6 +6,7 @@ from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from ..algebra.linear import LinearSolver
@@ -14,11 +15,12 @@ from ..algebra.matrices import velocity_matrix
 from ..algebra.matrix_free import VelocityKernels, VelocityOperator, boundary_products
 from ..algebra.system import System
 from ..boundaries.windkessel import Law
-from ..forms.formulation import Instant
+from ..forms.terms import Instant
 from ..rows.divergence import Rows
 from ..support.derived import Inputs, Snapshot, derived
 from ..support.internals import writer
 from ..support.sparse import Product
+from .scalars.stages import ScalarStage
 from .state import LinearisationPoint, Stage, State
 
 
@@ -82,9 +84,12 @@ class StepMatrix:
 
 
 class StepOperator:
-    """The forms read the known velocity from the user's `u`, and all else about a stage from `instant`."""
+    """The forms read the known velocity and scalars from the user's own, and all else about a stage from `instant`.
 
-    def __init__(self, system: System, lumped: bool) -> None:
+    A matrix that depends on a scalar is kept from an earlier one, unless it must be `exact`.
+    """
+
+    def __init__(self, system: System, lumped: bool, exact: bool = False) -> None:
         self.system, self.flow = system, (flow := system.flow)
         self.instant = Instant(fd.Function(flow.space), fd.Constant(1.0), fd.Constant(1.0), lumped, reduced=True)
         self._instants: tuple[Instant, ...] = self.instant, replace(self.instant, backflow=True)
@@ -94,12 +99,30 @@ class StepOperator:
         self._gradients = cache(lambda instant: compiled("gradient", flow.gradient(trial, instant)))
         self._set_rate, self._sigma, self._convection_weight = writer(self.instant.rate), 1.0, 1.0
         hessian = flow.hessian(self.instant)
-        #: Whether the matrix depends on the velocity, so that a stage is no quadratic problem.
-        self.nonlinear = flow.u in hessian.coefficients()
-        self._point = fd.Function(flow.space) if self.nonlinear else None
-        self._hessian = fd.replace(hessian, {flow.u: self._point}) if self.nonlinear else hessian
+        #: Whether the matrix is that of an earlier state, so that a stage takes more than one solve.
+        self.nonlinear = bool({flow.u, *([] if exact else flow.scalars.fields)} & set(hessian.coefficients()))
+        self._hessian = self._at_point(hessian) if self.nonlinear else hessian
         self._coefficients = Inputs(flow.comm, self._hessian)
         self._law: Law | None = None
+
+    @cached_property
+    def _point(self) -> dict[fd.Function, fd.Function]:
+        """What stands for the velocity and for each scalar in such a matrix."""
+        flow = self.flow
+        return {
+            field: fd.Function(field.function_space()) for field in [flow.u, *flow.scalars.fields * flow.is_coupled]
+        }
+
+    def _at_point(self, form: ufl.Form) -> ufl.Form:
+        return fd.replace(form, self._point)
+
+    def point(self, u: np.ndarray, sigma: float) -> LinearisationPoint:
+        """At this velocity, and the scalars that the forms hold."""
+        return LinearisationPoint(u, sigma, scalars=self.flow.scalars.read() if self.flow.is_coupled else None)
+
+    @cached_property
+    def scalar_stages(self) -> list[ScalarStage]:
+        return [ScalarStage(self.system, scalar, self._instants) for scalar in self.flow.scalars]
 
     @cached_property
     def _assemble_matrix(self) -> Callable[[], PETSc.Mat]:
@@ -112,6 +135,17 @@ class StepOperator:
     def gradient(self) -> np.ndarray:
         """The functional's gradient at the known velocity."""
         return self._residuals(self.instant)()
+
+    def compile(self) -> None:
+        """Compile what a stage needs beside its matrix."""
+        self.gradient()
+        for own in self.scalar_stages:
+            own.prepare(self.flow.u.dat.data_ro, self._sigma)
+            own.gradient()
+
+    def first_gradient(self) -> np.ndarray:
+        """The one that a stage starts from."""
+        return self.gradient()
 
     def gradient_at(self, v: np.ndarray) -> np.ndarray:
         writer(self._trial)(v)
@@ -131,6 +165,8 @@ class StepOperator:
             writer(self.instant.convection_weight)(stage.convection_weight)
         if stage.rate is not None:
             self._set_rate(stage.rate.u)
+        if self.flow.scalars:
+            self._set_scalars(stage)
         if self.flow.drive is not None:
             # A loose solve needs a good guess.
             self.flow.drive.set_push(stage.known.states[0].push)
@@ -139,6 +175,35 @@ class StepOperator:
             rate = stage.rate.of("outlets") - self._sigma * stage.known.of("outlets")
             self._law = self.flow.outlets.law(self._sigma, rate[1])
             self._load_outlets(stage.known.u)
+
+    def _set_scalars(self, stage: Stage) -> None:
+        scalars, scales = self.flow.scalars, self.flow.scales
+        self._known = stage.known.of("scalars")
+        scalars.write(self._known)
+        self._scales = scales.fitted()[0] if stage.scales is None else stage.scales
+        scales.set(self._scales)
+        scalars.update()
+        if stage.rate is not None:
+            scalars.set_rates(stage.rate.of("scalars"))
+
+    def with_scalars(self, state: State, stage: Stage) -> State:
+        """A minimum of the present stage, with the scalars' own."""
+        if not (scalars := self.flow.scalars):
+            return state
+        if stage.rate is None:
+            # A projection in L2 would overshoot beside a wall whose value jumps.
+            values, outflows = scalars.with_given_values(self._known), np.zeros(len(scalars.nodes))
+        else:
+            values, outflows = self._scalar_minimum(state, stage)
+        return state._replace(scalars=values, outflows=outflows, scales=self._scales)
+
+    def _scalar_minimum(self, state: State, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+        found = []
+        for own, part in zip(self.scalar_stages, self.flow.scalars.slices, strict=True):
+            own.prepare(stage.known.u, self._sigma)
+            found.append(own.minimum(self._known[part], stage.share))
+        values, outflows = map(np.concatenate, zip(*found, strict=True))
+        return values, outflows
 
     def _load_outlets(self, v: np.ndarray) -> None:
         if self._law is not None and (outlets := self.flow.outlets) is not None:
@@ -152,8 +217,11 @@ class StepOperator:
 
     def matrix(self, rows: Rows, point: LinearisationPoint | None) -> StepMatrix:
         """The matrix for the present stage and data."""
-        if point is not None and self._point is not None:
-            writer(self._point)(point.u)
+        if point is not None and self.nonlinear:
+            scalars = [] if point.scalars is None else [point.scalars[part] for part in self.flow.scalars.slices]
+            for field, values in zip(self._point.values(), [point.u, *scalars], strict=True):
+                writer(field)(values)
+        self._linearisation = point
         linear, slopes = self.system.linear_solver(rows.released), () if self._law is None else self._law.slope[0]
         return self._matrix(linear, rows, self._coefficients.snapshot(), *slopes)
 

@@ -80,8 +80,8 @@ def projected(minimise: Minimises, state: State, dt: float, share: float = 0.0) 
     """The nearest state that meets the constraints: an impulsive start, whose jump must stay out of the history."""
     if minimise.is_feasible(state):
         return state
-    u = minimise(Stage(state.t, 1e12 / dt, LinearCombination([1.0], [state]), None, share=share)).u
-    return state._replace(u=u, p=None, reactions=None)
+    new = minimise(Stage(state.t, 1e12 / dt, LinearCombination([1.0], [state]), None, share=share))
+    return state._replace(u=new.u, p=None, reactions=None, scalars=new.scalars)
 
 
 def pressure_guess(weights: Weights, past: list[State], share: float) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """The records that a run is made of. None of them changes once it is made."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,10 @@ class State(NamedTuple):
     outlets: np.ndarray | None = None
     #: The uniform force that holds a `FlowRate`.
     push: float = 0.0
+    #: Any scalars one after another, what leaves the fluid at their given nodes, and the values of the `Scales`.
+    scalars: np.ndarray | None = None
+    outflows: np.ndarray | None = None
+    scales: np.ndarray | None = None
 
     def after(self, dt: float) -> "State":
         """The same, as reached by a step of this size."""
@@ -55,6 +60,8 @@ class Stage(NamedTuple):
     convection_weight: float = 1.0
     #: The share of the guess's residual that a solve may leave, with an error well under the scheme's.
     share: float = 0.0
+    #: The values of the `Scales`, unless they are to follow the known scalars.
+    scales: np.ndarray | None = None
 
 
 class LinearisationPoint(NamedTuple):
@@ -65,6 +72,8 @@ class LinearisationPoint(NamedTuple):
     #: How many more implicit steps may trust one solve, while they end no further from their predictions than this.
     unchecked: int = 0
     distance: float = 0.0
+    #: The scalars there, if the flow depends on them.
+    scalars: np.ndarray | None = None
 
 
 class StepSizeState(NamedTuple):
@@ -99,6 +108,8 @@ class StepSizeState(NamedTuple):
     long: str = ""
     plain: float = 0.0
     credit: float = 0.0
+    #: For each scalar, the widest spread at which it was still well predicted.
+    calm_spreads: Sequence[float] = ()
 
 
 class RunState(NamedTuple):

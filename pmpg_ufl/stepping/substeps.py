@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from scipy.linalg.blas import daxpy
 
 from ..algebra.statistics import Statistics
+from ..elements.cells import degree_of
 from ..elements.traits import traits
 from ..forms import terms
 from ..forms.formulation import Formulation
@@ -57,19 +59,39 @@ class Advection:
                 trial += start
 
 
+class ScalarAdvection(Advection):
+    """The same for all the scalars, whose own `Function`s hold what is advected."""
+
+    def __init__(self, flow: Formulation, statistics: Statistics) -> None:
+        self._scalars, wind = flow.scalars, fd.Function(flow.space)
+        self.set_wind, self._parts, masses = writer(wind), [], []
+        for own in flow.scalars:
+            form = fd.replace(own.convection(), {flow.u: wind}) * fd.TestFunction(own.space) * own.dx
+            self._parts.append(statistics.compiled(f"substeps of {own.name}", form))
+            masses.append(flow.metric.lumped_masses(own.space, own.nodal_dx))
+        self._inverse_mass = -1 / np.concatenate(masses)
+
+    def slope(self, w: np.ndarray) -> np.ndarray:
+        self._scalars.write(w)
+        for own in self._scalars:
+            own.interpolant.update()
+        return self._inverse_mass * np.concatenate([assemble() for assemble in self._parts])
+
+
 def refusal(flow: Formulation, order: int) -> str:
     """Why this flow cannot take substeps, if it cannot."""
     if order == 1:
         return "substep=True needs order 2 or 3."
     if flow.motion is not None:
         return "substep=True needs a mesh that does not move."
-    if not traits(flow.space).can_lump:
+    spaces = [flow.space, *(scalar.space for scalar in flow.scalars)]
+    if not all(traits(V).can_lump for V in spaces):
         return "Substeps lump the mass, which on simplices only the 'KMV' elements allow. Use those, or implicit=True."
     if flow.conditions.axis is not None and flow.conditions.axis.is_touched:
         return "Substeps lump the mass, which leaves none to the nodes on the axis. Use implicit=True."
     if not flow.advective:
         return "Substeps advect the velocity by itself, so they need the default problem.convection."
-    if flow.degree > 2 and flow.space.ufl_element().variant() == "equispaced":
+    if any(degree_of(V) > 2 and V.ufl_element().variant() == "equispaced" for V in spaces):
         return "Substeps lump the mass, which needs the default element, not the equispaced variant."
     return ""
 
@@ -98,13 +120,23 @@ class Substeps(BDF):
     def advection(self) -> Advection:
         return Advection(self._flow, self._statistics)
 
+    @cached_property
+    def _scalar_advection(self) -> Advection:
+        return ScalarAdvection(self._flow, self._statistics)
+
     def _advect(
-        self, w: np.ndarray, begin: float, end: float, wind: Callable[[float], np.ndarray], rate: float
+        self,
+        advection: Advection,
+        w: np.ndarray,
+        begin: float,
+        end: float,
+        wind: Callable[[float], np.ndarray],
+        rate: float,
     ) -> None:
         """Advance w_t + c·∇w = 0 in place. The wind at `begin` must be set."""
         count = max(math.ceil((end - begin) * rate / substep_cfl(self._flow.degree) - 0.02), 1)
         for done in range(count):
-            self.advection.step(w, begin + (end - begin) * done / count, (end - begin) / count, wind)
+            advection.step(w, begin + (end - begin) * done / count, (end - begin) / count, wind)
 
     def multistep(self, minimise: Minimises, past: list[State], dt: float, t: float, share: float) -> Step:
         weights, velocities = self.weights(past, dt), [state.u for state in past]
@@ -115,14 +147,20 @@ class Substeps(BDF):
         def wind(at: float) -> np.ndarray:
             return combine((at / dt) ** np.arange(self.order) @ polynomial, velocities)
 
-        # Advection is linear, so one sum collects each past state as it passes that state's time.
-        w, oldest = np.zeros_like(past[0].u), np.flatnonzero(abs(weights.history) > 1e-11)[-1]
-        self.advection.set_wind(wind(times[oldest + 1]))
-        for age in range(oldest, -1, -1):
-            w += weights.history[age] * velocities[age]
-            self._advect(w, times[age + 1], times[age], wind, crossing_rate)
+        def history(advection: Advection, fields: list[Any]) -> np.ndarray:
+            # Advection is linear, so one sum collects each past state as it passes that state's time.
+            w, oldest = np.zeros_like(fields[0]), np.flatnonzero(abs(weights.history) > 1e-11)[-1]
+            advection.set_wind(wind(times[oldest + 1]))
+            for age in range(oldest, -1, -1):
+                w += weights.history[age] * fields[age]
+                self._advect(advection, w, times[age + 1], times[age], wind, crossing_rate)
+            return w
+
         known = LinearCombination(weights.velocity, past)
-        parts = [State(t, known.u), State(t, w)]
+        parts = [State(t, known.u), State(t, history(self.advection, velocities))]
+        if self._flow.scalars:
+            scalars = known.of("scalars"), history(self._scalar_advection, [state.scalars for state in past])
+            parts = [part._replace(scalars=own) for part, own in zip(parts, scalars, strict=True)]
         if self._flow.outlets is not None:
             sums = known, LinearCombination(weights.history, past)
             parts = [part._replace(outlets=whole.of("outlets")) for part, whole in zip(parts, sums, strict=True)]
@@ -141,8 +179,10 @@ class Substeps(BDF):
         new, rate, flow = states[0], acceleration([states[0], *past]), self._flow
         sigma = self.weights(past, new.dt).beta / new.dt
         self.advection.set_wind(new.u)
-        outlets = None if flow.outlets is None else rate.of("outlets")
-        exact = LinearCombination([1.0], [State(new.t, rate.u - self.advection.slope(new.u), outlets=outlets)])
+        others: dict[str, Any] = {
+            name: rate.of(name) for name in ("outlets", "scalars") if getattr(new, name) is not None
+        }
+        exact = LinearCombination([1.0], [State(new.t, rate.u - self.advection.slope(new.u), **others)])
         better = minimise(Stage(new.t, sigma, LinearCombination([1.0], [new]), exact, new.p, 0.0, share=0.1))
         # Particles that keep their velocity have no acceleration to compare with.
         scale = rms(flow.comm, exact.u) + 0.01 * rms(flow.comm, new.u) ** 2 / flow.width

@@ -40,6 +40,10 @@ class LinearFailure(SolverError):
     """A Krylov method has given up."""
 
 
+class NewtonFailure(Exception):
+    """Holds the reason. A solver catches it, and tries another way."""
+
+
 def warn(*messages: str) -> None:
     """Warn at the user's own line, however deep in the package this is called."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -102,6 +102,11 @@ def kept_interpolation(expression: Any, target: fd.Function, cells: np.ndarray) 
     return interpolate
 
 
+def sampler(expression: Any, space: Any) -> Callable[[], np.ndarray]:
+    """The same on all cells, into a new field on this space."""
+    return kept_interpolation(expression, fd.Function(space), np.arange(space.mesh().cell_set.size))
+
+
 def kept_assembly(form: ufl.Form) -> Callable[[], np.ndarray]:
     """A call that assembles a 1-form and returns its owned entries, which the next call overwrites."""
     assembler = get_assembler(form)

@@ -1,5 +1,8 @@
 """Small bridges between NumPy arrays and PETSc objects."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
@@ -91,3 +94,47 @@ def for_each_component(matrix: PETSc.Mat, dim: int) -> PETSc.Mat:
     scalar.indices += np.tile(np.arange(dim, dtype=np.int8), rows).repeat(np.diff(scalar.indptr))
     csr = scalar.indptr.astype(PETSc.IntType), scalar.indices.astype(PETSc.IntType, copy=False), scalar.data
     return PETSc.Mat().createAIJ(((dim * rows, None), (dim * columns, None)), dim, csr=csr, comm=matrix.comm)
+
+
+def zero_matrix(comm: MPI.Intracomm, rows: int, columns: int) -> PETSc.Mat:
+    """A matrix without entries, of which this rank owns so many rows and columns."""
+    return local_matrix(comm, scipy.sparse.csr_array((rows, columns)))
+
+
+def joined(comm: MPI.Comm, blocks: list[list[PETSc.Mat]]) -> PETSc.Mat:
+    """One new AIJ matrix, in which each rank owns its parts of all the blocks."""
+    return PETSc.Mat().createNest(blocks, comm=comm).convert("aij", PETSc.Mat())
+
+
+def with_symmetric_pattern(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that also stores a zero wherever only the transpose has an entry."""
+    result = matrix.transpose(PETSc.Mat())
+    result.zeroEntries()
+    result.axpy(1.0, matrix)
+    return result
+
+
+def copied_into(matrix: PETSc.Mat, into: PETSc.Mat | None) -> PETSc.Mat:
+    """The matrix, or an earlier one of the same pattern with its entries, whose factor then keeps its ordering."""
+    if into is None:
+        return matrix
+    matrix.copy(into, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    matrix.destroy()
+    return into
+
+
+class Shell:
+    """The context of a Python `Mat`, which multiplies by `product`."""
+
+    def __init__(self, product: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._product = product
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._product(x.array_r)
+
+    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, start: PETSc.Vec, y: PETSc.Vec) -> None:
+        np.add(self._product(x.array_r), start.array_r, y.array_w)
+
+
+def shell(comm: Any, rows: int, columns: int, context: Any) -> PETSc.Mat:
+    return PETSc.Mat().createPython(((rows, None), (columns, None)), context, comm).setUp()

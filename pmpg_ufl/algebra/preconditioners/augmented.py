@@ -5,17 +5,20 @@ from firedrake.petsc import PETSc
 
 from ...rows.divergence import Rows
 from ...support.derived import derived
-from ...support.sparse import Product, squared, vector
+from ...support.sparse import Product, copied_into, squared, vector
 from .base import Preconditioner
+from .bordered import padded
 
 
 class AugmentedLagrangian(Preconditioner):
     """Solves with A + Cᵀ G C, for a large diagonal G. Point rows belong to single cells, so it is as sparse as A."""
 
+    _bordered: PETSc.Mat = None
+
     def setUp(self, pc: PETSc.PC) -> None:
         nest = pc.getOperators()[1]
         A, self._Ct, self._C = (nest.getNestSubMatrix(*block) for block in ((0, 0), (0, 1), (1, 0)))
-        self._rows, self._parts = A.getAttr("system")().rows, nest.getNestISs()[0]
+        self._rows, self._parts = (kkt := A.getAttr("system")()).rows, nest.getNestISs()[0]
         if not self.inner:
             self._A, self._multiple = A, PETSc.Options(pc.getOptionsPrefix()).getReal("augmented_penalty", 1e8)
         # The penalty need not be exact, so it outlasts a change of step.
@@ -23,7 +26,11 @@ class AugmentedLagrangian(Preconditioner):
         self._penalty_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.axpy(1.0, A, self._overlap)
         self._matrix.setOption(PETSc.Mat.Option.SPD, A.isSymmetricKnown()[1])
-        self.solve = self.inverse(pc, "augmented_", self._matrix)
+        if kkt.coupling is None:
+            self.solve = self.inverse(pc, "augmented_", self._matrix)
+        else:
+            self._bordered = copied_into(kkt.coupling.bordered(kkt, [[self._matrix]]), self._bordered)
+            self.solve = padded(self.inverse(pc, "augmented_", self._bordered), self._bordered)
 
     @derived
     def _set_penalty(self, rows: Rows, diagonal: np.ndarray) -> None:

@@ -1,0 +1,40 @@
+"""The few numbers that the discrete equations take from the scalars as a whole."""
+
+import numpy as np
+
+from ...boundaries.motion import Motion
+from ...support.derived import Computed
+from ...support.internals import writer
+from .auxiliary import Roughness
+from .buoyancy import Buoyancy
+
+
+class Scales:
+    """The spread of each stabilised scalar, and the coefficients of the buoyancy's pressure.
+
+    They belong to the discretisation rather than to the flow, so derivatives treat them as fixed.
+    """
+
+    def __init__(self, roughnesses: list[Roughness], buoyancy: Buoyancy | None, motion: Motion | None) -> None:
+        self._roughnesses, self._buoyancy, self._motion = roughnesses, buoyancy, motion
+        self.constants = [roughness.spread for roughness in roughnesses] + ([buoyancy.coefficients] if buoyancy else [])
+        self._writers = [writer(constant) for constant in self.constants]
+        for constant in self.constants:
+            # They are no data of the user's, so the tape leaves them out.
+            constant.computed = Computed([], lambda: None)
+
+    def values(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *(constant.values() for constant in self.constants)])
+
+    def set(self, values: np.ndarray) -> None:
+        for index, write in enumerate(self._writers):
+            write(values[index] if index < len(self._roughnesses) else values[index:])
+
+    def fitted(self) -> tuple[np.ndarray, bool]:
+        """The values for the present scalars, and whether they differ notably from those in place."""
+        spreads = np.array([roughness.present_spread() for roughness in self._roughnesses])
+        differ = bool(len(spreads)) and not np.allclose(spreads, self.values()[: len(spreads)], rtol=1e-3, atol=0)
+        if self._buoyancy is None:
+            return spreads, differ
+        coefficients, is_better = self._buoyancy.fit(None if self._motion is None else self._motion.shift)
+        return np.append(spreads, coefficients), differ or is_better
