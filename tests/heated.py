@@ -21,7 +21,9 @@ def field(mesh, degree=2, name=None):
 def cavity(mesh, rayleigh, degree=2, level=0.0, **options):
     """Air between a hot side (1) and a cold one (2), in units of the free-fall speed. Returns it with its scalar."""
     V, T = pm.velocity_space(mesh, degree), field(mesh, degree, "heat").assign(level)
-    bcs = [fd.DirichletBC(T.function_space(), fd.Constant(level + value), side) for value, side in ((0.5, 1), (-0.5, 2))]
+    bcs = [
+        fd.DirichletBC(T.function_space(), fd.Constant(level + value), side) for value, side in ((0.5, 1), (-0.5, 2))
+    ]
     heat = pm.Scalar(T, (rayleigh * 0.71) ** -0.5, bcs)
     walls = fd.DirichletBC(V, 0, pm.boundary(mesh, "on_boundary"))
     force = fd.as_vector([0, T, 0][: V.value_size])
@@ -33,7 +35,7 @@ def nusselt(solver, heat, height=1.0):
 
 
 def manufactured(mesh, exact, degree=2, t=None, viscosity=lambda T: 0.05, **options):
-    """The buoyant flow whose u, p and T are `exact`. T is given on 1 and 3, with an influx on 2 and Robin's law on 4."""
+    """The buoyant flow whose u, p and T are `exact`. T has an influx on 2, and Robin's law on 4."""
     (u, p, T), V = exact, pm.velocity_space(mesh, degree)
     own, n, kappa = field(mesh, degree).interpolate(T), fd.FacetNormal(mesh), 0.04
 
@@ -61,3 +63,19 @@ def pulsing_fields(mesh):
     (x, y), t = fd.SpatialCoordinate(mesh), fd.variable(fd.Constant(0.0))
     u = fd.cos(3 * t) * fd.as_vector([x * x, -2 * x * y]) + fd.sin(2 * t + 1) * fd.as_vector([y * y, x])
     return (u / 2, fd.cos(t) * (x - y), 1 + fd.sin(4 * t + 1) * x * y + fd.cos(3 * t) * (y - x * x) / 2), t
+
+
+def carried(mesh, wind, diffusivity, start, inlet=None, degree=2, **options):
+    """A stabilised scalar in a steady `wind`, which the velocity's space must hold. `inlet` has (value, markers)."""
+    V, T = pm.velocity_space(mesh), field(mesh, degree).interpolate(start)
+    bcs = [fd.DirichletBC(T.function_space(), *part) for part in inlet or ()]
+    dye = pm.Scalar(T, diffusivity, bcs, **({"stabilisation": True} | options))
+    return pm.FlowProblem(fd.Function(V).interpolate(wind), 0.1, fd.DirichletBC(V, wind, "on_boundary"), scalars=dye), T
+
+
+def overshoot(T):
+    """Beyond [0, 1], inside the cells too."""
+    mesh = T.function_space().mesh()
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    values = fd.Function(fd.FunctionSpace(mesh, family, 5, variant="equispaced")).interpolate(T)
+    return max(values.dat.data_ro.max() - 1, -values.dat.data_ro.min())

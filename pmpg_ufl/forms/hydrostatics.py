@@ -93,15 +93,16 @@ class Hydrostatics:
         self.pressure = level + fd.dot(gravity, x - self._origin)
         self.potential = Potential(V, self._metric, summands, origin, motion is not None) if summands else None
         if self.potential is not None:
-            self.pressure += self.potential.field
-            self.force += resized(self.potential.force, count)
+            # Not in place, since either may be the user's own Function.
+            self.pressure = self.pressure + self.potential.field
+            self.force = self.force + resized(self.potential.force, count)
         self._size, self.buoyancy = abs(level) + diameter(mesh) * fd.sqrt(fd.dot(gravity, gravity)), None
         if buoyant and periodic.trace() < dim - 0.5:
             rule = self._rule if conditions.enclosed else None
             self.buoyancy = Buoyancy(sum(buoyant), mesh, self._metric, self._origin, rule)
-            self.pressure += self.buoyancy.pressure
-            self.force -= resized(self.buoyancy.gradient, count)
-            self._size += sum(map(abs, self.buoyancy.coefficients))
+            self.pressure = self.pressure + self.buoyancy.pressure
+            self.force = self.force - resized(self.buoyancy.gradient, count)
+            self._size = self._size + sum(map(abs, self.buoyancy.coefficients))
         self._inputs = Inputs(mesh.comm, self._size)
         #: 1 on the slip walls. Their nodal normals would turn a share of φ n into a force along the wall.
         self.slip = on_facets(mesh, conditions.slip_markers) if conditions.slip_markers else 0

@@ -143,14 +143,22 @@ def _grad_div(at: Damped, dx: ufl.Measure, metric: Metric) -> ufl.Form:
     return 0.1 * (2 / degree_of(at.v)) ** 2.7 * rate / inverse**2 * metric.div(at.velocity) * metric.div(at.v) * dx
 
 
+def facet_depth(mesh: fd.MeshGeometry) -> Any:
+    """That of the thinner cell behind an inner facet."""
+    thinness = length(inverse_widths(mesh) * fd.FacetNormal(mesh))
+    return 1 / fd.max_value(thinness("+"), thinness("-"))
+
+
+def on_untagged(mesh: fd.MeshGeometry) -> Any:
+    """1 on the inner facets that have no marker. A wall or a load on the others makes a true kink."""
+    return 1 - on_facets(mesh, all_markers(mesh))("+")
+
+
 def _interior_penalty(at: Damped, quadrature_degree: int) -> ufl.Form:
     """∫ c h² |u·n| [∂u/∂n]·[∂v/∂n] dS (Burman, Fernández and Hansbo 2006)."""
     mesh = at.v.function_space().mesh()
-    n = fd.FacetNormal(mesh)
-    thinness = length(inverse_widths(mesh) * n)
-    h = 1 / fd.max_value(thinness("+"), thinness("-"))
+    n, h = fd.FacetNormal(mesh), facet_depth(mesh)
     weight = 0.01 * (2 / degree_of(at.v)) ** 3.5 * h**3 * at.capped(abs(fd.dot(at.wind, n)("+")) / h, at.kinks)
-    # A wall or a traction on a tagged line makes a true kink.
-    weight *= 1 - on_facets(mesh, all_markers(mesh))("+")
+    weight *= on_untagged(mesh)
     kinks = fd.dot(fd.jump(fd.grad(at.velocity), n), fd.jump(fd.grad(at.v), n))
     return weight * kinks * inner_surfaces(mesh, quadrature_degree)

@@ -10,6 +10,7 @@ from ...boundaries.axis import Axis
 from ...boundaries.dirichlet import DirichletData, Evaluation
 from ...meshes.geometry import node_positions, point_text
 from ...meshes.markers import Markers, has_inner_facets, markers, on_facets
+from ...meshes.parts import facets_on
 from ...support.derived import derived, latest
 from ...support.errors import InputError
 from ...support.internals import inputs
@@ -34,7 +35,7 @@ class ScalarConditions:
         self.influxes = [(load.influx(scalar.T), markers(mesh, load.boundary)) for load in loads]
         self.has_inner_facets = has_inner_facets(mesh, where) if (where := self.all_markers) else False
         for load, (_, where) in zip(loads, self.influxes, strict=True):
-            if set(where) <= set(self.markers):
+            if not anywhere(mesh.comm, (facets_on(mesh, where) & ~facets_on(mesh, self.markers)).any()):
                 raise InputError(
                     f"The scalar has both a DirichletBC and a pm.{type(load).__name__} on {load.boundary!r}, so the "
                     "second would have no effect. Leave one out."

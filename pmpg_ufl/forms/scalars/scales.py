@@ -5,8 +5,8 @@ import numpy as np
 from ...boundaries.motion import Motion
 from ...support.derived import Computed
 from ...support.internals import writer
-from .auxiliary import Roughness
 from .buoyancy import Buoyancy
+from .roughness import Roughness
 
 
 class Scales:

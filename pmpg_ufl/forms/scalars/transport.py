@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from ...boundaries.nodal import NodalConditions
 from ...elements.cells import degree_of, full_degree, inner_surface, surface
-from ...elements.shapes import cell_edges, inverse_widths, shape_of
+from ...elements.shapes import shape_of
 from ...elements.spaces import broken_space
 from ...meshes.markers import on_facets
 from ...support.derived import Inputs, Snapshot, derived
@@ -20,14 +20,12 @@ from ...support.fields import as_field, is_uniform
 from ...support.internals import sampler
 from ...support.parallel import largest, smallest
 from .. import terms
-from ..stabilisation import OpenLayer, length
+from ..stabilisation import OpenLayer
 from ..terms import Instant
-from .auxiliary import Auxiliary, Interpolant, Roughness
+from .auxiliary import Auxiliary, Interpolant
 from .conditions import ScalarConditions
+from .roughness import Roughness
 from .scalar import Scalar
-
-#: The `Roughness` at which the stabilisation has half of its strength, and that strength in units of h |u| / k.
-ROUGH, STRENGTH = 1e-3, 0.5
 
 
 class Carrier(NamedTuple):
@@ -51,7 +49,7 @@ def _exact_degree(V: Any, Q: Any, axisymmetric: bool) -> int:
 
 
 class Transport:
-    """A step minimises (1 / 2σ) ∫ (a(v) + N − s)² dx + ½ ∫ κ |∇v|² dx − ∫ g v ds, where g is the influx.
+    """A step minimises ∫ a(v)² / 2σ + (N − s) v dx + ½ ∫ κ |∇v|² dx − ∫ g v ds, where g is the influx.
 
     As for the flow, `T` stands for the known value, and a(v) = `rate` + σ (v − T).
     """
@@ -105,26 +103,27 @@ class Transport:
 
     def _functional(self, v: Any, change: Any, instant: Instant) -> ufl.Form:
         """`change` stands for v − T."""
-        imbalance = instant.sigma * change + instant.convection_weight * self.convection() - self.source
-        imbalance += 0 if instant.rate is None else self.rate
-        density = terms.inertia(imbalance, instant.sigma) + self._sink(self.source, change)
-        form = density * (self.nodal_dx if instant.lumped else self.dx)
-        form += (terms.laplacian_dissipation(fd.grad(v), self.diffusivity) + self._damping(v, instant)) * self.dx
+        gain = self.source - instant.convection_weight * self.convection()
+        density = terms.laplacian_dissipation(fd.grad(v), self.diffusivity) + self._sink(self.source, change) - gain * v
+        form = density * self.dx
+        if instant.rate is not None:
+            inertia = terms.inertia(self.rate + instant.sigma * change, instant.sigma)
+            form += inertia * (self.nodal_dx if instant.lumped else self.dx)
         if self.conditions.influxes:
             form += self.on_boundary(self._sink(self.influx, change) - self.influx * v)
-        return form
+        return sum(self._damping(v, change, instant), form)
 
-    def _damping(self, v: Any, instant: Instant) -> Any:
-        """Diffusion that is in proportion to the cell's own size along each of its axes."""
-        wind, density = self._carrier.wind, ufl.zero()
+    def _damping(self, v: Any, change: Any, instant: Instant) -> list[ufl.Form]:
+        forms: list[ufl.Form] = []
+        wind = self._carrier.wind
         wind = instant.convection_weight * wind if instant.rate is None or instant.implicit else wind
-        if self.roughness is not None:
-            rough, slopes = self.roughness.field, fd.dot(fd.grad(v), cell_edges(self.mesh))
-            rate = length(inverse_widths(self.mesh) * wind) * rough / (abs(rough) + ROUGH)
-            density += 0.5 * STRENGTH / degree_of(self.space) * rate * fd.dot(slopes, slopes)
+        if (roughness := self.roughness) is not None:
+            forms += self.metric.weighted(roughness.penalty(v, wind)), roughness.diffusion(v, wind) * self.dx
+            if instant.rate is not None:
+                forms.append(roughness.inertia(self.rate + instant.sigma * change, instant.sigma) * self.dx)
         if instant.backflow and self.open_layer is not None:
-            density += self.open_layer.diffusion(v, wind, self.diffusivity)
-        return density
+            forms.append(self.open_layer.diffusion(v, wind, self.diffusivity) * self.dx)
+        return forms
 
     def gradient(self, v: fd.Function, instant: Instant) -> ufl.Form:
         """The functional's derivative at `v`."""
