@@ -37,5 +37,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
         mesh, options = CASES[name][0](), CASES[name][1]
         plain, *others = medians({kind: steps(mesh, kind, **options) for kind in KINDS}, 7).values()
-        table.add(name, pm.velocity_space(mesh).dim(), 1e3 * plain / STEPS, *(round(100 * (t / plain - 1)) for t in others))
+        table.add(
+            name, pm.velocity_space(mesh).dim(), 1e3 * plain / STEPS, *(round(100 * (t / plain - 1)) for t in others)
+        )
     table.print()

@@ -88,8 +88,25 @@ def test_open_cylinder(demo, flags):
 
 
 @FULL
+@pytest.mark.slow
 def test_heated_cavity(demo, flags):
-    assert demo("heated_cavity", flags)["table"].column("Nusselt number") == pytest.approx([2.243] * 3, rel=0.01)
+    for _, *computed, published in demo("heated_cavity", flags)["table"].rows:
+        assert computed == pytest.approx([published] * 2, rel=0.002)
+
+
+@pytest.mark.slow
+def test_rayleigh_benard(demo):
+    variables = demo("rayleigh_benard")
+    assert variables["onset"] == pytest.approx(1707.76, rel=1e-3)
+    assert variables["table"].column("Nusselt number") == pytest.approx(
+        variables["table"].column("published"), rel=5e-3
+    )
+
+
+@pytest.mark.slow
+def test_vortex_breakdown(demo):
+    table = demo("vortex_breakdown")["table"]
+    assert table.column("computed") == pytest.approx(table.column("Nek5000"), abs=0.02)
 
 
 @pytest.mark.slow

@@ -177,11 +177,7 @@ class Formulation:
         return resized(self.motion.velocity, self.dim)
 
     def _damping(self, instant: Instant) -> list[ufl.Form]:
-        wind = self.wind
-        if instant.rate is None or instant.implicit:
-            at = Damped(self.v, self.u, instant.convection_weight * wind, None)
-        else:
-            at = Damped(self.v, self.u - instant.rate / instant.sigma, wind, instant.sigma)
+        at = Damped.at(instant, self.v, self.u, instant.rate, self.wind)
         forms = [stabilisation(at, self.dx, self.metric)] if self.stabilised else []
         if instant.backflow and self.open_layer is not None:
             dx = self.nodal_dx if instant.lumped else self.dx

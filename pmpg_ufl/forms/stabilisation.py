@@ -25,6 +25,7 @@ from ..support.fields import function_of
 from ..support.internals import add_up_halos
 from ..support.parallel import anywhere, largest
 from ..support.sparse import scatter_blocks
+from .terms import Instant
 
 #: Viscosity alone keeps inflow stable up to this cell Péclet number, so below it the conditions hold as they are given.
 RESOLVED = 4
@@ -37,6 +38,13 @@ class Damped(NamedTuple):
     velocity: Any
     wind: Any
     sigma: Any
+
+    @classmethod
+    def at(cls, instant: Instant, v: Any, known: Any, rate: Any, wind: Any) -> "Damped":
+        """A plain step damps its history, and any other solve its own solution."""
+        if instant.rate is None or instant.implicit:
+            return cls(v, known, instant.convection_weight * wind, None)
+        return cls(v, known - rate / instant.sigma, wind, instant.sigma)
 
     def capped(self, rate: Any, stiffness: float = 1.0) -> Any:
         """At most the rate of crossing boxes at which the step has its default CFL number, over this `stiffness`."""

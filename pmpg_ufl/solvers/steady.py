@@ -225,11 +225,10 @@ class SteadySolver(FlowSolver):
 
 def _refitted(newton: Newton, rows: Rows, solution: Iterate) -> Iterate | None:
     """The same solution once the `Scales` suit the present scalars, or None if they do already."""
-    flow, (scales, differ) = newton.flow, newton.flow.scales.fitted()
-    if not differ:
+    if not (flow := newton.flow).scales.is_outdated():
         return None
     before = flow.hydrostatic_multipliers()
-    flow.scales.set(scales)
+    flow.scales.set(flow.scales.fitted())
     return solution[0], solution[1] + before - flow.hydrostatic_multipliers()
 
 

@@ -137,7 +137,7 @@ class GivenSteps:
 
         if (calm := limits.watched(self._flow.scalars, states, state.calm_spreads, is_safe)) is None:
             raise self.blow_up(state.taken)
-        return state._replace(calm_spreads=calm)
+        return state if calm is state.calm_spreads else state._replace(calm_spreads=calm)
 
     def _watched(self, state: StepSizeState, u: np.ndarray, predicted: np.ndarray) -> StepSizeState:
         """`state` with the speed that the step reached, unless it has blown up."""

@@ -180,7 +180,7 @@ class StepOperator:
         scalars, scales = self.flow.scalars, self.flow.scales
         self._known = stage.known.of("scalars")
         scalars.write(self._known)
-        self._scales = scales.fitted()[0] if stage.scales is None else stage.scales
+        self._scales = scales.fitted() if stage.scales is None else stage.scales
         scales.set(self._scales)
         scalars.update()
         if stage.rate is not None:
@@ -202,7 +202,7 @@ class StepOperator:
         for own, part in zip(self.scalar_stages, self.flow.scalars.slices, strict=True):
             own.prepare(stage.known.u, self._sigma)
             found.append(own.minimum(self._known[part], stage.share))
-        values, outflows = map(np.concatenate, zip(*found, strict=True))
+        values, outflows = found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))
         return values, outflows
 
     def _load_outlets(self, v: np.ndarray) -> None:

@@ -44,6 +44,14 @@ def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
     return -largest(comm, -values)
 
 
+def spread_of(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest entry less the smallest. NaN makes it infinite."""
+    if comm.size > 1:
+        return largest(comm, values) - smallest(comm, values)
+    spread = float(values[values.argmax()] - values[values.argmin()])
+    return math.inf if math.isnan(spread) else spread
+
+
 def top_speed(comm: MPI.Comm, vectors: np.ndarray) -> float:
     """The length of the longest row."""
     squares = vectors[:, 0] * vectors[:, 0]

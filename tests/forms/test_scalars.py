@@ -234,7 +234,9 @@ def test_a_scalar_that_comes_back_through_an_outlet_stays_bounded(mesh):
     V, T = pm.velocity_space(mesh), heated.field(mesh).interpolate(fd.sin(3 * x + 2 * y))
     bcs = [fd.DirichletBC(V, wind, (1, 3, 4)), fd.DirichletBC(V.sub(1), wind[1], 2)]
     force = fd.dot(fd.grad(wind), wind) - 0.1 * fd.div(fd.grad(wind))
-    pm.TimeStepper(pm.FlowProblem(fd.Function(V).interpolate(wind), 0.1, bcs, force, scalars=pm.Scalar(T, 1e-4))).run(20)
+    pm.TimeStepper(pm.FlowProblem(fd.Function(V).interpolate(wind), 0.1, bcs, force, scalars=pm.Scalar(T, 1e-4))).run(
+        20
+    )
     assert abs(T.dat.data_ro).max() < 2
 
 
@@ -242,7 +244,7 @@ def test_a_scalar_that_comes_back_through_an_outlet_stays_bounded(mesh):
 def test_the_stabilisation_keeps_overshoots_under_five_percent(quadrilateral):
     """The cell Péclet number is 1,000."""
     mesh = flows.square(20, 0.25) if quadrilateral else fd.UnitSquareMesh(20, 20)
-    (x, y), wind, kappa = fd.SpatialCoordinate(mesh), fd.Constant((1, 0)), 1 / 40_000
+    wind, kappa = fd.Constant((1, 0)), 1 / 40_000
     problem, T = heated.carried(mesh, wind, kappa, fd.Constant(0), [(1, 1)])
     worst = []
     pm.TimeStepper(problem).run(0.5, lambda _: worst.append(abs(T.dat.data_ro - 0.5).max() - 0.5))

@@ -177,7 +177,8 @@ RUN = """
 import heated
 problem, heat = heated.cavity(flows.square(5, 0.25), 1e4, level=300)
 heat.bcs.append(fd.DirichletBC(heat.T.function_space(), 300, 3))
-dye = pm.Scalar(heated.field(problem.mesh).assign(1), 0.01, [pm.Influx(0.01, 3), pm.Influx(-0.01, 4)], None, {stabilised})
+bcs = [pm.Influx(0.01, 3), pm.Influx(-0.01, 4)]
+dye = pm.Scalar(heated.field(problem.mesh).assign(1), 0.01, bcs, None, {stabilised})
 problem.scalars.append(dye)
 result = []
 for preset in "direct", "fieldsplit":

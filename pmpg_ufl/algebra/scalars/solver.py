@@ -52,6 +52,7 @@ class ScalarSolver:
         self._is_factored, self._may_loosen = is_factored and not chosen, not is_factored and not chosen
         self.ksp, self.matrix = PETSc.KSP().create(flow.comm), self._constrained(matrix)
         self._x, self._b = self.matrix.createVecs()
+        self._solution = self._x.array
         self.ksp.setOperators(self.matrix)
         self._options.set_from_options(self.ksp)
         self._is_set_up = self.is_exact = False
@@ -88,7 +89,7 @@ class ScalarSolver:
                 ksp.pc.apply(self._b, self._x)
             else:
                 self._iterate(share * self._may_loosen)
-        return self._x.array_r.copy()
+        return self._solution.copy()
 
     def _iterate(self, share: float) -> None:
         ksp, rtol = self.ksp, self.ksp.rtol

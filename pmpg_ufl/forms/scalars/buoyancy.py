@@ -39,7 +39,7 @@ def _at_centres(expression: Any, mesh: fd.MeshGeometry) -> Callable[[], np.ndarr
     space = broken_space(mesh, 0, expression.ufl_shape)
     interpolate = sampler(expression, space)
     cells = cell_nodes(space)[:, 0]
-    return lambda: interpolate().take(cells, axis=0)
+    return interpolate if (cells == np.arange(len(cells))).all() else lambda: interpolate().take(cells, axis=0)
 
 
 class Buoyancy:
@@ -88,21 +88,31 @@ class Buoyancy:
             points, volumes = self._rule()
             monomials = self._monomials(axes @ (points - self._origin.values()).T)
             means = total(comm, np.array(monomials) @ volumes) / total(comm, volumes.sum())
-        return weights, inverse @ basis, np.vstack([-means, np.eye(len(gram))]) @ inverse.T
+        return weights.repeat(centres.shape[1]), inverse @ basis, np.vstack([-means, np.eye(len(gram))]) @ inverse.T
 
-    def fit(self, shift: np.ndarray | None) -> tuple[np.ndarray, bool]:
-        """The coefficients for the present force, and whether they explain it notably better than those in place."""
+    def _parts(self, shift: np.ndarray | None) -> tuple[np.ndarray, float, np.ndarray]:
+        """The fit in the orthonormal basis, the square of what is left of the force, and the map to `coefficients`."""
         (weights, basis, to_coefficients), comm, linear = self._basis(shift), self._mesh.comm, len(self._axes)
-        left = (weights * self._sample()).ravel()
-        first = total(comm, basis[:linear] @ left)
-        left -= first @ basis[:linear]
-        *second, square = total(comm, np.append(basis[linear:] @ left, left @ left))
-        explained = np.dot(second, second)
-        gate = np.clip((explained / (square or 1) - STRATIFIED[0]) / (STRATIFIED[1] - STRATIFIED[0]), 0, 1)
-        parts = np.append(first, gate**2 * (3 - 2 * gate) * np.array(second))
+        force = self._sample().ravel() * weights
+        parts, square = total(comm, basis @ force), total(comm, force @ force)
+        first, second = parts[:linear], parts[linear:]
+        square, explained = float(square - first @ first), float(second @ second)
+        gate = (
+            min(max((explained / square - STRATIFIED[0]) / (STRATIFIED[1] - STRATIFIED[0]), 0), 1) if square > 0 else 0
+        )
+        second *= gate**2 * (3 - 2 * gate)
+        return parts, max(square - explained, 0), to_coefficients
+
+    def fit(self, shift: np.ndarray | None) -> np.ndarray:
+        """The coefficients for the present force."""
+        parts, _, to_coefficients = self._parts(shift)
+        return to_coefficients @ parts
+
+    def is_outdated(self, shift: np.ndarray | None) -> bool:
+        """Whether those explain it notably better than the ones in place."""
+        parts, left, to_coefficients = self._parts(shift)
         change = np.linalg.solve(to_coefficients[1:], self.coefficients.values()[1:]) - parts
-        is_better = change @ change > 1e-8 * max(square - explained, 0) + 1e-24 * (parts @ parts)
-        return to_coefficients @ parts, bool(is_better)
+        return bool(change @ change > 1e-8 * left + 1e-24 * (parts @ parts))
 
 
 def frequency_of(force: Any, fields: list[fd.Function]) -> Callable[[], float]:

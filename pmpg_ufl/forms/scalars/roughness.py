@@ -16,9 +16,9 @@ from firedrake.petsc import PETSc
 from ...elements.cells import degree_of, inner_surfaces
 from ...elements.shapes import cell_edges, inverse_widths, shape_of
 from ...support.internals import kept_assembly, kept_matrix, writer
-from ...support.parallel import largest, smallest
+from ...support.parallel import largest_size, spread_of
 from .. import terms
-from ..stabilisation import facet_depth, length, on_untagged
+from ..stabilisation import Damped, facet_depth, length, on_untagged
 
 
 class Roughness:
@@ -48,9 +48,11 @@ class Roughness:
     def _over_facets(self, density: Any) -> ufl.Form:
         return on_untagged(self._mesh) * density * inner_surfaces(self._mesh, 2 * self._degree + 1)
 
-    def penalty(self, v: Any, wind: Any) -> ufl.Form:
-        """½ ∫ c h² |u| [∂v/∂n]² dS, which damps the wiggles that would spread from a front (Burman and Hansbo 2004)."""
-        return self._over_facets(0.0025 * min((2 / self._degree) ** 3.5, 4) * length(wind)("+") * self._kink(v) ** 2)
+    def penalty(self, at: Damped) -> ufl.Form:
+        """∫ c h² |u| [∂T/∂n] [∂v/∂n] dS, which damps the wiggles that spread from a front (Burman and Hansbo 2004)."""
+        speed = self._depth * at.capped(length(at.wind)("+") / self._depth, at.kinks / 2)
+        weight = 0.005 * min((2 / self._degree) ** 3.5, 4) * speed
+        return self._over_facets(weight * self._kink(at.velocity) * self._kink(at.v))
 
     def _per_cell(self, field: Any) -> Any:
         """Its change along each of the cell's axes, from one node to the next."""
@@ -71,8 +73,7 @@ class Roughness:
 
     def present_spread(self) -> float:
         comm, values = self._T.comm, self._T.dat.data_ro
-        low, high = smallest(comm, values), largest(comm, values)
-        return max(high - low, 1e-10 * max(abs(low), abs(high))) or 1.0
+        return max(spread_of(comm, values), 1e-10 * largest_size(comm, values)) or 1.0
 
     @cached_property
     def _assemble(self) -> Callable[[], np.ndarray]:

@@ -115,6 +115,7 @@ class Scalar:
             source,
             stabilisation,
         )
+        self._mesh = Q.mesh()
         self.parts()
 
     @property
@@ -132,7 +133,7 @@ class Scalar:
 
     def parts(self) -> list[Any]:
         """All that may be replaced, once numbers have become `Constant`s."""
-        mesh = self.T.function_space().mesh()
+        mesh = self._mesh
         if not isinstance(self.diffusivity, ufl.core.expr.Expr):
             self.diffusivity = as_field("The diffusivity", self.diffusivity, (), mesh)
         if not (self.source is None or isinstance(self.source, ufl.core.expr.Expr)):
@@ -149,12 +150,12 @@ class Scalar:
 
 def listed_scalars(scalars: Any) -> list[Scalar]:
     """One scalar, several or none, as a checked list."""
-    is_several = isinstance(scalars, Iterable) and not isinstance(scalars, ufl.core.expr.Expr)
+    is_several = isinstance(scalars, (list, Iterable)) and not isinstance(scalars, ufl.core.expr.Expr)
     found = [] if scalars is None else list(scalars) if is_several else [scalars]
     for scalar in found:
         if not isinstance(scalar, Scalar):
             raise InputError(f"scalars takes pm.Scalar(T, diffusivity, bcs), not a {type(scalar).__name__}.")
-    if len({id(scalar.T) for scalar in found}) < len(found):
+    if len(found) > 1 and len({id(scalar.T) for scalar in found}) < len(found):
         raise InputError("Two of the scalars have the same Function T.")
     return found
 

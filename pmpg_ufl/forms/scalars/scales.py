@@ -30,11 +30,19 @@ class Scales:
         for index, write in enumerate(self._writers):
             write(values[index] if index < len(self._roughnesses) else values[index:])
 
-    def fitted(self) -> tuple[np.ndarray, bool]:
-        """The values for the present scalars, and whether they differ notably from those in place."""
-        spreads = np.array([roughness.present_spread() for roughness in self._roughnesses])
-        differ = bool(len(spreads)) and not np.allclose(spreads, self.values()[: len(spreads)], rtol=1e-3, atol=0)
-        if self._buoyancy is None:
-            return spreads, differ
-        coefficients, is_better = self._buoyancy.fit(None if self._motion is None else self._motion.shift)
-        return np.append(spreads, coefficients), differ or is_better
+    @property
+    def _shift(self) -> np.ndarray | None:
+        return None if self._motion is None else self._motion.shift
+
+    def fitted(self) -> np.ndarray:
+        """The values for the present scalars."""
+        spreads = [roughness.present_spread() for roughness in self._roughnesses]
+        return (
+            np.array(spreads) if self._buoyancy is None else np.concatenate([spreads, self._buoyancy.fit(self._shift)])
+        )
+
+    def is_outdated(self) -> bool:
+        """Whether those differ notably from the ones in place."""
+        if any(abs(own.present_spread() / float(own.spread) - 1) > 1e-3 for own in self._roughnesses):
+            return True
+        return self._buoyancy is not None and self._buoyancy.is_outdated(self._shift)

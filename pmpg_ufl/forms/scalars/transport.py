@@ -20,7 +20,7 @@ from ...support.fields import as_field, is_uniform
 from ...support.internals import sampler
 from ...support.parallel import largest, smallest
 from .. import terms
-from ..stabilisation import OpenLayer
+from ..stabilisation import Damped, OpenLayer
 from ..terms import Instant
 from .auxiliary import Auxiliary, Interpolant
 from .conditions import ScalarConditions
@@ -45,7 +45,7 @@ def _exact_degree(V: Any, Q: Any, axisymmetric: bool) -> int:
     mesh = V.mesh()
     geometry, dim = degree_of(mesh.coordinates), mesh.geometric_dimension
     volume = (dim - 1) * (geometry - shape_of(mesh).is_simplex) + geometry * axisymmetric
-    return max(full_degree(V) + full_degree(Q) - 1 + volume, 2 * full_degree(Q) + 1)
+    return max(full_degree(V) + full_degree(Q) - 1 + volume, 2 * full_degree(Q) + (geometry > 1 or axisymmetric))
 
 
 class Transport:
@@ -115,14 +115,13 @@ class Transport:
 
     def _damping(self, v: Any, change: Any, instant: Instant) -> list[ufl.Form]:
         forms: list[ufl.Form] = []
-        wind = self._carrier.wind
-        wind = instant.convection_weight * wind if instant.rate is None or instant.implicit else wind
+        at = Damped.at(instant, v, self.T, self.rate, self._carrier.wind)
         if (roughness := self.roughness) is not None:
-            forms += self.metric.weighted(roughness.penalty(v, wind)), roughness.diffusion(v, wind) * self.dx
+            forms += self.metric.weighted(roughness.penalty(at)), roughness.diffusion(v, at.wind) * self.dx
             if instant.rate is not None:
                 forms.append(roughness.inertia(self.rate + instant.sigma * change, instant.sigma) * self.dx)
         if instant.backflow and self.open_layer is not None:
-            forms.append(self.open_layer.diffusion(v, wind, self.diffusivity) * self.dx)
+            forms.append(self.open_layer.diffusion(v, at.wind, self.diffusivity) * self.dx)
         return forms
 
     def gradient(self, v: fd.Function, instant: Instant) -> ufl.Form:

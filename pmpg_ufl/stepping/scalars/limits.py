@@ -7,6 +7,7 @@ import numpy as np
 
 from ...forms.formulation import Formulation
 from ...forms.scalars.group import Scalars
+from ...support.parallel import spread_of
 from ..state import State
 from ..weights import combine, lagrange_weights
 
@@ -35,22 +36,24 @@ def accurate_step(scalars: Scalars, states: list[State]) -> float:
 
 def watched(
     scalars: Scalars, states: list[State], before: Sequence[float], is_safe: Callable[[], bool]
-) -> list[float] | None:
+) -> Sequence[float] | None:
     """The widest spreads at which the scalars were well predicted, or None if one of them has blown up."""
-    new, *past = states
-    spreads = scalars.sizes(centred := scalars.centred(np.asarray(new.scalars)))
-    if not np.isfinite(spreads).all():
+    values = np.asarray(states[0].scalars)
+    found = [spread_of(scalars.comm, values[part]) for part in scalars.slices]
+    if before and all(new <= 1.05 * old for new, old in zip(found, before, strict=True)):
+        return before
+    if not np.isfinite(spreads := np.array(found)).all():
         return None
-    calm = np.array(before) if len(before) else 0 * spreads
-    if (spreads <= 1.05 * calm).all() or is_safe():
-        return np.where(spreads > 1.05 * calm, spreads, calm).tolist()
-    surprises = scalars.sizes(_surprise(past, new))
-    given = np.zeros_like(centred)
-    given[scalars.nodes] = centred[scalars.nodes]
-    is_first = calm <= 1e-9 * scalars.sizes(np.asarray(new.scalars))
-    if ((spreads > 3 * np.maximum(calm, scalars.sizes(given))) & (surprises > 0.3 * spreads) & ~is_first).any():
+    calm = np.array(before) if before else 0 * spreads
+    if is_safe():
+        return np.maximum(spreads, calm).tolist()
+    surprises, is_first = scalars.sizes(_surprise(states[1:], states[0])), calm <= 1e-9 * scalars.sizes(values)
+    # The data may jump, and take a scalar with them.
+    given = np.zeros_like(values)
+    given[scalars.nodes] = scalars.centred(values)[scalars.nodes]
+    if ((spreads > 3 * np.maximum(calm, scalars.sizes(given))) & (surprises > 0.15 * spreads) & ~is_first).any():
         return None
-    return np.where((surprises < 0.1 * spreads) | is_first, np.maximum(spreads, calm), calm).tolist()
+    return np.where((surprises < 0.05 * spreads) | is_first, np.maximum(spreads, calm), calm).tolist()
 
 
 def buoyancy_frequency(flow: Formulation, viscosity: float, order: int) -> float:

@@ -69,11 +69,12 @@ class ScalarStage:
         """The new values, and what leaves the fluid at each given node."""
         nodes, values = self.scalar.conditions.nodes, self.scalar.conditions.values()
         gradient = self.gradient()
-        source = self._from_boundary(values - known[nodes]) + gradient
+        source = self._from_boundary(values - known.take(nodes))
+        source += gradient
         step = self.solver(source, share)
         if not self.solver.is_exact and self._whole:
             # The equations' sum holds to round-off, however loosely each is solved.
             step += self._free * (total(self.scalar.mesh.comm, self._free @ source - self._sums @ step) / self._whole)
-        new = known - step
+        new = np.subtract(known, step, step)
         new[nodes] = values
         return new, -(self._at_boundary(new, known) + gradient[nodes])
