@@ -17,7 +17,7 @@ u, T = Function(V), Function(Q)
 heat = pm.Scalar(T, diffusivity=1.0, bcs=DirichletBC(Q, 1 - y, "on_boundary"))
 buoyancy = as_vector([0, rayleigh * prandtl * T])
 problem = pm.FlowProblem(u, prandtl, DirichletBC(V, 0, "on_boundary"), buoyancy, scalars=[heat])
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.4), layout="constrained", width_ratios=(2, 3))
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 3), layout="constrained", width_ratios=(2, 3, 3))
 
 
 def disturb(value: float, height: float) -> pm.TimeStepper:
@@ -48,6 +48,6 @@ for value, published in (2500, 1.475), (5000, 2.116), (10000, 2.661):
     table.add(value, stepper.flux(heat, 4) * wavenumber / (2 * pi), published)
 table.print(f"The onset is at Ra = {onset:.1f}")
 
-pm.plot_field(T, right, "temperature", cmap="coolwarm")
-pm.plot_streamlines(u, right, lines=12).set_title("Ra = 10,000")
+pm.plot_field(T, middle, "temperature", cmap="coolwarm").set_title("Ra = 10,000")
+pm.plot_streamlines(u, right, lines=12)
 pm.save_figure(figure, "results/rayleigh_benard.png")

@@ -29,7 +29,6 @@ table = pm.Table(["end", "computed", "Nek5000", "experiment"], rows)
 table.print("The ends of the bubbles, in radii from the bottom")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained", width_ratios=(3, 2))
-pm.plot_field(u.sub(2), left, "swirl", cmap="YlOrBr")
 pm.plot_streamlines(u, left).set(xlabel="height", ylabel="radius")
 right.plot(heights, speeds, ends, 0 * ends, "o")
 right.axhline(0, color="grey", linewidth=0.5)

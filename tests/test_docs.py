@@ -18,6 +18,8 @@ EXPECTED = {
         v["wall_speed"] == pytest.approx(0.2 * np.cos(1), rel=0.01) and -0.1 < v["history"]["y"].min() < 0
     ),
     "editing.md": lambda v: [*v["drags"], v["flux"]] == pytest.approx([0.5, 1.5, 2, 0.5]),
+    "scalars.md": lambda v: v["nusselt"] == pytest.approx(2.243, rel=2e-3),
+    "axisymmetry.md": lambda v: v["drag"] == pytest.approx(1.6 * np.pi),
     "inlets.md": lambda v: v["peak"] == pytest.approx(2),
     "gradients.md": lambda v: v["slope"] == pytest.approx(-1 / 3),
     "piv.md": lambda v: abs(v["result"].nu - 0.025) < 3 * v["result"].std < 5e-4,

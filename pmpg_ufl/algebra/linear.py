@@ -17,6 +17,7 @@ from .kkt import KKTSystem
 from .matrix_free import MatrixFreeKKT
 from .options import Method
 from .preconditioners.augmented import AugmentedLagrangian
+from .preconditioners.base import forget_failure
 from .preconditioners.bordered import Bordered
 from .preconditioners.fused import FusedPass
 from .statistics import Statistics
@@ -107,6 +108,7 @@ class LinearSolver:
         else:
             self._operator = kkt.monolithic(self._operator)
         kkt.A.setAttr("system", weakref.ref(kkt))
+        forget_failure(pc)
         self.ksp.setOperators(kkt.whole, self._operator)
         if pc.getType() == "fieldsplit" and "pc_fieldsplit_schur_precondition" not in self._options.parameters:
             ours = str(self._options.parameters.get("fieldsplit_1_pc_python_type")).endswith("schur.LumpedMass")

@@ -19,18 +19,20 @@ def test_the_heated_cavity_from_rest(quadrilateral):
         assert heated.nusselt(flows.steady(problem), heat) == pytest.approx(published, rel=0.002)
 
 
+def test_a_factorisation_that_fails_on_the_way_does_not_end_the_solve():
+    """The first attempt at Ra = 1e8 goes so far astray that MUMPS runs out of room. The figure is Le Quéré's."""
+    problem, heat = heated.cavity(heated.graded(40, 40), 1e8)
+    assert heated.nusselt(flows.steady(problem), heat) == pytest.approx(30.225, rel=0.002)
+
+
 def test_the_tall_cavity_oscillates():
-    """Christon, Gresho and Sutton (2002). The steady state is unstable, and a small disturbance leads off it."""
-    problem, heat = heated.cavity(heated.graded(10, 40, 8.0, 0.6), 3.4e5, degree=4)
-    flows.steady(problem)
-    x, y = fd.SpatialCoordinate(problem.mesh)
-    heat.T.interpolate(heat.T + 0.05 * x * (1 - x) * fd.cos(np.pi * y))
+    """Christon, Gresho and Sutton (2002). A start that breaks the symmetry may lead to another mode, of period 3.66."""
+    problem, heat = heated.cavity(heated.graded(8, 32, 8.0, 0.6), 3.4e5, degree=4)
     (stepper := pm.TimeStepper(problem)).run(900.0)
     stepper.run(950.0, history := pm.History(probes={"a": (0.181, 7.37)}, fluxes=2))
     period = 1 / pm.strouhal_number(history.t, history["a_heat"])
     whole = history.t >= 950 - 14 * period
     nusselt = history["2_heat_flux"][whole].mean() / float(heat.diffusivity) / 8
-    print(period, nusselt, np.ptp(history["a_heat"]), stepper.statistics)
     assert (period, nusselt) == pytest.approx((3.4115, 4.57946), rel=0.005)
     assert np.ptp(history["a_heat"]) == pytest.approx(0.04274, rel=0.05)
 
@@ -49,5 +51,4 @@ def test_a_heated_cylinder(reynolds, low, high):
     heat = pm.Scalar(T, 1 / (0.7 * reynolds), bcs)
     bcs = [fd.DirichletBC(V, (1, 0), far), fd.DirichletBC(V, 0, wall)]
     solver = flows.steady(pm.FlowProblem(fd.Function(V), 1 / reynolds, bcs, scalars=heat))
-    print(-solver.flux(heat, "cylinder") * 0.7 * reynolds / np.pi)
     assert low < -solver.flux(heat, "cylinder") * 0.7 * reynolds / np.pi < high

@@ -109,6 +109,14 @@ def test_a_closed_box_keeps_its_heat(options):
     assert amount(heat.T) == pytest.approx(before, rel=1e-10)
 
 
+def test_loose_solves_keep_the_heat_too():
+    problem, heat = heated.cavity(flows.square(24, 0.2), 1e4)
+    heat.bcs, (x, y) = [], fd.SpatialCoordinate(problem.mesh)
+    before = amount(heat.T.interpolate(fd.exp(-20 * ((x - 0.3) ** 2 + (y - 0.3) ** 2))))
+    pm.TimeStepper(problem, solver_parameters="fieldsplit").run(1.0)
+    assert pm.mass_imbalance(problem.u) < 1e-12 and amount(heat.T) == pytest.approx(before, rel=1e-12)
+
+
 def test_what_the_flow_carries_out_closes_the_balance():
     problem = flows.poiseuille(3)[0]
     T = heated.field(problem.mesh)

@@ -239,6 +239,8 @@ def test_davis_binary_samples():
     )
     for name in "xyuv":
         assert binary[name].values == pytest.approx(text[name].values, rel=1e-4, abs=1e-7, nan_ok=True)
+    with pytest.warns(UserWarning, match="no columns to rename"):
+        pm.read_piv(flows.sample("piv/davis_pixel.vc7"), columns="x,y,v,u")
     data = pm.read_piv(flows.sample("piv/davis_pixel.vc7"))
     assert (data.length_unit, data.velocity_unit, data.u.isnull().sum()) == ("pixel", "pixel/frame", 252)
     assert [data.isel(x=32, y=32)[key].item() for key in "xyuv"] == pytest.approx([260, 260, 0.8431969, 0.849534])

@@ -15,6 +15,13 @@ from ...support.parallel import largest
 from .patch import ThinPatch
 
 
+def forget_failure(pc: PETSc.PC) -> None:
+    """Once MUMPS has run out of room for its pivots, PETSc would report that for every later matrix too."""
+    if pc.getType() in ("lu", "cholesky") and pc.getFailedReason():
+        pc.reset()
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+
+
 class Preconditioner:
     """Hands parts of its work to inner PCs."""
 
@@ -27,7 +34,7 @@ class Preconditioner:
         first = prefix not in self.inner
         if first:
             self.inner[prefix] = PETSc.PC().create(pc.comm)
-        inner = self.inner[prefix]
+        forget_failure(inner := self.inner[prefix])
         inner.setOperators(matrix)
         if first:
             inner.setOptionsPrefix((pc.getOptionsPrefix() or "") + prefix)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from firedrake.petsc import PETSc
 
 from ...support.sparse import copied_into
+from .base import forget_failure
 
 Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 
@@ -31,6 +32,7 @@ class Bordered:
     def setUp(self, pc: PETSc.PC) -> None:
         kkt = pc.getOperators()[1].getNestSubMatrix(0, 0).getAttr("system")()
         self._matrix = copied_into(kkt.coupling.bordered(kkt, kkt.blocks(pinned=True)), self._matrix)
+        forget_failure(self._inner)
         self._inner.setOperators(self._matrix)
         self._inner.setUp()
         pc.setFailedReason(self._inner.getFailedReason())

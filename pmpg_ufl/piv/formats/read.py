@@ -151,7 +151,7 @@ def _read(path: Path, columns: Names) -> Record:
         "MATLAB": (head.startswith(b"MATLAB 5"), lambda: matlab.read_mat(path, columns)),
         "MATLAB 7.3": (head.startswith(b"MATLAB 7.3"), lambda: matlab.read_mat_73(path, columns)),
         "VTK": (head.startswith(b"# vtk DataFile"), lambda: arrays.read_vtk(path, columns)),
-        "DaVis": (vc7.is_vc7(head), lambda: vc7.read_vc7(path, head)),
+        "DaVis": (vc7.is_vc7(head), lambda: vc7.read_vc7(path, head, columns)),
     }
     for name, (matches, read) in binary.items():
         if matches:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.errors import Refusal
+from ...support.errors import Refusal, warn
 from ...support.io.text import to_number
+from .columns import Names
 from .record import Record, check_size
 
 _HEADER = struct.Struct("<4h4i")
@@ -21,7 +22,9 @@ def is_vc7(head: bytes) -> bool:
     return version == 0 and 0 <= packing < 32 and 1 <= kind <= 5 and min(sizes) > 0
 
 
-def read_vc7(path: Path, head: bytes) -> Record:
+def read_vc7(path: Path, head: bytes, columns: Names) -> Record:
+    if columns is not None:
+        warn("A DaVis .vc7 file has no columns to rename, so `columns` is not used. `components` reorders u and v.")
     check_size(*_HEADER.unpack_from(head)[4:])
     try:
         import lvpyio

@@ -1,6 +1,7 @@
 """A scalar's minimisation in one stage, which reads the known velocity and so does not wait for the flow's."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ from ...algebra.scalars.solver import ScalarSolver
 from ...algebra.system import System
 from ...forms.scalars.transport import Transport
 from ...forms.terms import Instant
+from ...kernels.assembly import repeated
 from ...support.derived import Inputs, Snapshot, derived
 from ...support.internals import kept_matrix
 from ...support.parallel import largest, total
@@ -65,6 +67,20 @@ class ScalarStage:
     def gradient(self) -> np.ndarray:
         return self._residuals(self.instant)()
 
+    @cached_property
+    def _divergences(self) -> Callable[[], np.ndarray]:
+        scalar, flow = self.scalar, self._system.flow
+        test = fd.TestFunction(scalar.interpolant.field.function_space())
+        return repeated(flow.metric.div(flow.u) * test * scalar.dx)
+
+    def _leak(self) -> float:
+        """What the convection loses of the scalar, through the divergence that the known velocity has left."""
+        values, divergences = self.scalar.interpolant.field.dat.data_ro, self._divergences()
+        sums = np.array([values @ divergences, values.sum(), len(values), divergences.sum()])
+        leak, whole, count, net = total(self.scalar.mesh.comm, sums)
+        # A uniform scalar must stay as it is, even if the flow in and out do not quite match.
+        return leak - whole / count * net
+
     def minimum(self, known: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The new values, and what leaves the fluid at each given node."""
         nodes, values = self.scalar.conditions.nodes, self.scalar.conditions.values()
@@ -72,9 +88,11 @@ class ScalarStage:
         source = self._from_boundary(values - known.take(nodes))
         source += gradient
         step = self.solver(source, share)
-        if not self.solver.is_exact and self._whole:
-            # The equations' sum holds to round-off, however loosely each is solved.
-            step += self._free * (total(self.scalar.mesh.comm, self._free @ source - self._sums @ step) / self._whole)
+        is_loose = self._system.method.is_matrix_free
+        if (is_loose or not self.solver.is_exact) and self._whole:
+            # The scalar is conserved to round-off, however loosely it and the flow are solved for.
+            left = total(self.scalar.mesh.comm, self._free @ source - self._sums @ step)
+            step += self._free * ((left + (self._leak() if is_loose else 0)) / self._whole)
         new = np.subtract(known, step, step)
         new[nodes] = values
         return new, -(self._at_boundary(new, known) + gradient[nodes])
