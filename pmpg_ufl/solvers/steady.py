@@ -28,6 +28,8 @@ from .result import Result
 SMALLEST_INCREMENT = 1e-4
 MAX_PSEUDO_STEPS = 150
 MAX_REFITS = 6
+#: That of the first stage with convection, if the flow depends on scalars.
+FIRST_PECLET = 300
 #: A velocity and its multipliers.
 Iterate = tuple[np.ndarray, np.ndarray]
 
@@ -160,13 +162,18 @@ class SteadySolver(FlowSolver):
         except NewtonFailure as failure:
             raise _without_convection(failure, isinstance(flow.constraint, Collocation)) from None
         reached, increment = 0.0, 1.0
+        if flow.is_coupled:
+            # Without convection, buoyancy drives a flow that may be thousands of times too fast.
+            least = min(flow.viscosity_range(typical_rate)[0], flow.scalars.diffusivity_range()[0])
+            increment = 1 / max(top_speed(self.comm, solution[0]) * flow.width / (FIRST_PECLET * least or 1), 1)
+        first = increment
         while reached < 1:
             target = min(reached + increment, 1.0)
             try:
                 solution, increment, reached = stage(target, solution), 2 * (target - reached), target
             except NewtonFailure as failure:
                 increment = (target - reached) / 3
-                if increment < max(SMALLEST_INCREMENT ** (1 + flow.is_coupled), 0.01 * reached):
+                if increment < max(SMALLEST_INCREMENT * first, 0.01 * reached):
                     flow.rate_floor.assign(0.0)
                     if (settled := _in_pseudo_time(newton, rows, values, solution)) is not None:
                         self.continuation.append(1.0)

@@ -39,7 +39,8 @@ def test_what_is_derived_from_a_pipe_flow():
     assert fd.assemble(1 * problem.ds(4, degree=2)) == pytest.approx(2 * np.pi)
 
 
-@pytest.mark.parametrize("quadrilateral", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("quadrilateral", [True, False])
+@pytest.mark.slow
 def test_a_swirling_flow_converges_at_the_full_order(quadrilateral):
     errors = []
     for n in 4, 8, 16:
@@ -56,6 +57,7 @@ def test_a_swirling_flow_converges_at_the_full_order(quadrilateral):
 @pytest.mark.parametrize(
     ("order", "options"), [(2, {}), (3, {"solver_parameters": "fieldsplit"}), (2, {"implicit": True})]
 )
+@pytest.mark.slow
 def test_the_order_in_time(order, options):
     errors = []
     for dt in 0.01, 0.005:
@@ -94,6 +96,7 @@ FACTORS = {
 
 
 @pytest.mark.parametrize(("outer", "quadrilateral"), [("wall", True), ("slip", True), ("slip", False)])
+@pytest.mark.slow
 def test_the_drag_of_a_sphere_in_another(outer, quadrilateral):
     solver = flows.steady(settling(revolved.shell(6, 16, quadrilateral=quadrilateral), outer))
     drag = -6 * np.pi * FACTORS[outer]
@@ -101,6 +104,7 @@ def test_the_drag_of_a_sphere_in_another(outer, quadrilateral):
     assert abs(solver.flow_rate(2)) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_error_bar_of_a_drag():
     solver = flows.steady(settling(revolved.shell(2, 6, degree=4), "wall"))
     found = pm.force_error(solver, 1)
@@ -110,6 +114,7 @@ def test_the_error_bar_of_a_drag():
         pm.force_error(solver, 1, (0, 1))
 
 
+@pytest.mark.slow
 def test_a_slip_wall_does_not_brake_a_swirl():
     mesh = fd.RectangleMesh(3, 3, 1, 1, quadrilateral=True)
     V, r = pm.velocity_space(mesh, swirl=True), fd.SpatialCoordinate(mesh)[1]
@@ -123,6 +128,7 @@ def test_a_slip_wall_does_not_brake_a_swirl():
     assert pm.probe(pm.q_criterion(problem.u), [(0.5, 0.5)]) == pytest.approx(1e-4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_gravity_lifts_a_sphere_and_moves_nothing():
     mesh = revolved.shell(3, 12)
     V, r = pm.velocity_space(mesh, swirl=True), fd.SpatialCoordinate(mesh)[1]
@@ -134,6 +140,7 @@ def test_gravity_lifts_a_sphere_and_moves_nothing():
     assert abs(fd.assemble(solver.pressure() * problem.dx) / fd.assemble(1 * problem.dx)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_driven_pipe():
     mesh = fd.PeriodicRectangleMesh(3, 3, 1, 0.5, direction="x", quadrilateral=True)
     V = pm.velocity_space(mesh)
@@ -143,6 +150,7 @@ def test_a_driven_pipe():
     assert flows.steady(problem).pressure_gradient() == pytest.approx(-3.2)
 
 
+@pytest.mark.slow
 def test_a_windkessel_and_a_pulsing_inflow():
     from scipy.special import jv
 
@@ -156,6 +164,7 @@ def test_a_windkessel_and_a_pulsing_inflow():
     assert result.force("outlet")[0] == pytest.approx(7 * np.cos(0.04 * np.pi) * np.pi / 4)
 
 
+@pytest.mark.slow
 def test_a_power_law_fluid_in_a_pipe():
     mesh = fd.PeriodicRectangleMesh(3, 12, 1, 1, direction="x", quadrilateral=True)
     V = pm.velocity_space(mesh)
@@ -166,6 +175,7 @@ def test_a_power_law_fluid_in_a_pipe():
     assert pm.probe(problem.u, [(0.5, 0)])[0, 0] == pytest.approx(1 / 3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_added_term_is_revolved_once():
     found = []
     for is_plain in True, False:
@@ -195,6 +205,7 @@ def test_noise_in_the_axis_does_no_harm():
     assert flows.steady(problem).force("wall")[0] == pytest.approx(WALL_FORCE, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sphere_that_is_pushed_has_its_added_mass():
     mesh = revolved.shell(32, 12)
     V = pm.velocity_space(mesh)
@@ -207,6 +218,7 @@ def test_a_sphere_that_is_pushed_has_its_added_mass():
     assert on_axis.sum() == 130
 
 
+@pytest.mark.slow
 def test_a_free_sphere_spins_up_to_its_torque():
     mesh = revolved.shell(4, 8)
     V = pm.velocity_space(mesh, swirl=True)
@@ -216,6 +228,7 @@ def test_a_free_sphere_spins_up_to_its_torque():
     assert body.velocity[0] == pytest.approx(1e-2 / (8 * np.pi * 8 / 7), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_automatic_steps_follow_a_pure_swirl():
     mesh = fd.RectangleMesh(6, 6, 1, 1, quadrilateral=True)
     V, (x, r) = pm.velocity_space(mesh, swirl=True), fd.SpatialCoordinate(mesh)
@@ -225,6 +238,7 @@ def test_automatic_steps_follow_a_pure_swirl():
     assert abs(u.dat.data_ro[:, :2]).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_output_and_checkpoints(tmp_path):
     problem = revolved.can(4, 100, stabilisation=True, eddy_viscosity=pm.Smagorinsky())
     stepper, mean = pm.TimeStepper(problem, 0.05), pm.Average(walls=4)
@@ -252,6 +266,7 @@ def test_a_plane_checkpoint_is_refused(tmp_path):
         pm.divergence_norm(fd.Function(problem.space))
 
 
+@pytest.mark.slow
 def test_compare():
     problem, exact = revolved.pipe()
     rows = {name: values for name, *values in pm.compare(problem, exact).rows}
@@ -259,6 +274,7 @@ def test_compare():
     assert np.array(rows["force on wall"])[:, 0] == pytest.approx(WALL_FORCE)
 
 
+@pytest.mark.slow
 def test_gradients(tape):
     from firedrake.adjoint import Control, compute_derivative
 
@@ -268,6 +284,7 @@ def test_gradients(tape):
     assert compute_derivative(torque, Control(problem.nu)).dat.data_ro[0] == pytest.approx(torque / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_on_three_ranks():
     code = """
         import revolved

@@ -26,13 +26,14 @@ def amount(T):
     ("quadrilateral", "degree", "options"),
     [
         (True, 2, {}),
-        pytest.param(True, 3, {}, marks=slow),
-        pytest.param(False, 2, {}, marks=slow),
-        pytest.param(True, 2, {"constraint": pm.TaylorHood()}, marks=slow),
-        pytest.param(True, 2, {"stabilisation": True}, marks=slow),
-        pytest.param(True, 2, {"viscosity": lambda T: 0.2 * fd.exp(-T)}, marks=slow),
+        (True, 3, {}),
+        (False, 2, {}),
+        (True, 2, {"constraint": pm.TaylorHood()}),
+        (True, 2, {"stabilisation": True}),
+        (True, 2, {"viscosity": lambda T: 0.2 * fd.exp(-T)}),
     ],
 )
+@slow
 def test_a_buoyant_flow_converges_at_the_full_order(quadrilateral, degree, options):
     sizes, errors = [8, 16], []
     for n in sizes:
@@ -109,6 +110,7 @@ def test_a_closed_box_keeps_its_heat(options):
     assert amount(heat.T) == pytest.approx(before, rel=1e-10)
 
 
+@slow
 def test_loose_solves_keep_the_heat_too():
     problem, heat = heated.cavity(flows.square(24, 0.2), 1e4)
     heat.bcs, (x, y) = [], fd.SpatialCoordinate(problem.mesh)
@@ -134,6 +136,7 @@ def test_a_corner_between_two_given_values_is_split_by_the_gradient():
     assert [solver.flux(heat, side) for side in (1, 2, 3, 4)] == pytest.approx([6, -10, 0, 4], abs=1e-10)
 
 
+@slow
 def test_scalars_that_react_with_each_other():
     """A decays into B at a rate far beyond the step's, and B is in other units."""
     mesh = flows.square(3, 0.2)
@@ -175,6 +178,7 @@ def test_a_scalar_without_a_given_value_keeps_its_mean():
     assert (heat.T.dat.data_ro == before).all()
 
 
+@slow
 def test_kelvin_and_seconds_give_the_same_flow():
     problem, heat = heated.cavity(flows.square(5, 0.25), 1e4)
     plain = flows.steady(problem)
@@ -202,6 +206,7 @@ def test_a_stratified_fluid_stays_at_rest_on_skewed_cells():
     assert 0.1 < 2 * stepper.dt < 0.63
 
 
+@slow
 def test_automatic_steps_follow_an_internal_wave():
     """So low a wave crosses no cell. Its frequency is N / √2."""
     mesh, N = flows.square(6), 40.0
@@ -215,6 +220,7 @@ def test_automatic_steps_follow_an_internal_wave():
     assert stepper.statistics.steps < 400
 
 
+@slow
 def test_automatic_steps_follow_conduction_in_a_fluid_at_rest():
     T = heated.field(mesh := flows.square(6), 3)
     wave = fd.cos(2 * np.pi * fd.SpatialCoordinate(mesh)[0])
@@ -248,7 +254,8 @@ def test_a_scalar_that_comes_back_through_an_outlet_stays_bounded(mesh):
     assert abs(T.dat.data_ro).max() < 2
 
 
-@pytest.mark.parametrize("quadrilateral", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize("quadrilateral", [True, False])
+@slow
 def test_the_stabilisation_keeps_overshoots_under_five_percent(quadrilateral):
     """The cell Péclet number is 1,000."""
     mesh = flows.square(20, 0.25) if quadrilateral else fd.UnitSquareMesh(20, 20)

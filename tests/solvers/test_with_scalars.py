@@ -152,7 +152,8 @@ def taylor_order(functional, control, direction):
 
 
 @pytest.mark.parametrize("steady", [True, False])
-@pytest.mark.parametrize("kind", ["plain", *(pytest.param(kind, marks=slow) for kind in ("passive", "varying"))])
+@pytest.mark.parametrize("kind", ["plain", "passive", "varying"])
+@slow
 def test_gradients(tape, steady, kind):
     """The control is the wall's temperature and the source, and for time steps the start too."""
     problem, heat = cavity(stabilisation=kind == "varying")
@@ -192,7 +193,8 @@ solvers[1].save("state.h5")
 """
 
 
-@pytest.mark.parametrize("stabilised", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("stabilised", [False, True])
+@slow
 def test_on_three_ranks(tmp_path, stabilised):
     one, three = (flows.in_new_process(RUN.format(stabilised=stabilised), ranks, tmp_path) for ranks in (1, 3))
     assert np.array(three) == pytest.approx(np.array(one), rel=1e-6, abs=1e-7)
