@@ -102,7 +102,6 @@ class Hydrostatics:
             self.buoyancy = Buoyancy(sum(buoyant), mesh, self._metric, self._origin, rule)
             self.pressure = self.pressure + self.buoyancy.pressure
             self.force = self.force - resized(self.buoyancy.gradient, count)
-            self._size = self._size + sum(map(abs, self.buoyancy.coefficients))
         self._inputs = Inputs(mesh.comm, self._size)
         #: 1 on the slip walls. Their nodal normals would turn a share of φ n into a force along the wall.
         self.slip = on_facets(mesh, conditions.slip_markers) if conditions.slip_markers else 0
@@ -146,7 +145,8 @@ class Hydrostatics:
 
     def size(self) -> float:
         """A bound on |φ| now."""
-        return self._evaluated(self._inputs.snapshot()) + (0.0 if self.potential is None else self.potential.size())
+        others = (part.size() for part in (self.potential, self.buoyancy) if part is not None)
+        return self._evaluated(self._inputs.snapshot()) + sum(others)
 
     @derived
     def _evaluated(self, values: Snapshot) -> float:

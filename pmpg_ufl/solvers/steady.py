@@ -195,9 +195,17 @@ class SteadySolver(FlowSolver):
     def compile(self) -> None:
         """Compile and assemble the forms now, rather than in the first solve."""
         run = self._fresh_run(newton := self._present_system())
-        newton.momentum(run.states[0].u)
         with petsc_errors():
-            newton.linearised(run.rows, run.states[0].u)
+            try:
+                newton.momentum(run.states[0].u)
+                newton.linearised(run.rows, run.states[0].u)
+                if newton.flow.scalars:
+                    newton.solve_scalars(run.states[0].u)
+            except NewtonFailure:
+                # The guess may be far off, which only a solve can mend.
+                pass
+            finally:
+                newton.flow.scalars.write(run.states[0].scalars)
 
     @untapeable
     def solve_adjoint(self, z: fd.Function) -> fd.Function:

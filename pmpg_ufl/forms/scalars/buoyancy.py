@@ -64,6 +64,10 @@ class Buoyancy:
         self.pressure = level + sum(c * monomial for c, monomial in zip(slopes, self._monomials(s), strict=True))
         self.gradient = sum(c * gradient for c, gradient in zip(slopes, gradients, strict=True))
 
+    def size(self) -> float:
+        """A bound on the pressure now."""
+        return float(abs(self.coefficients.values()).sum())
+
     def _monomials(self, s: Any) -> list[Any]:
         return [*s, *(s[i] * s[j] for i, j in self._pairs)]
 
