@@ -52,7 +52,11 @@ if TYPE_CHECKING:
     from .analysis.average import Average
     from .analysis.signals import force_coefficients, strouhal_number
     from .analysis.walls import wall_traction
+    from .modes.onset import find_onset
+    from .modes.operators import linearise
+    from .modes.spectrum import stability
     from .output.panels import plot_piv
+    from .output.spectra import plot_mode, plot_spectrum
     from .piv.clean import clean_piv
     from .piv.force import estimate_force
     from .piv.formats.read import read_piv
@@ -66,6 +70,11 @@ _LATE = {
     "force_coefficients": "analysis.signals",
     "strouhal_number": "analysis.signals",
     "wall_traction": "analysis.walls",
+    "stability": "modes.spectrum",
+    "find_onset": "modes.onset",
+    "linearise": "modes.operators",
+    "plot_mode": "output.spectra",
+    "plot_spectrum": "output.spectra",
     "read_piv": "piv.formats.read",
     "estimate_viscosity": "piv.viscosity",
     "estimate_pressure": "piv.pressure",
@@ -134,6 +143,7 @@ __all__ = [
     "estimate_pressure",
     "estimate_viscosity",
     "every",
+    "find_onset",
     "force_coefficients",
     "force_error",
     "functional_density",
@@ -142,13 +152,16 @@ __all__ = [
     "generate_mesh",
     "interpolate_across",
     "leakage",
+    "linearise",
     "mass_imbalance",
     "mesh_summary",
     "name_boundaries",
     "plot_field",
     "plot_mesh",
+    "plot_mode",
     "plot_piv",
     "plot_profile",
+    "plot_spectrum",
     "plot_streamlines",
     "polygon_mesh",
     "probe",
@@ -157,6 +170,7 @@ __all__ = [
     "read_piv",
     "remesh",
     "save_figure",
+    "stability",
     "stream_function",
     "strouhal_number",
     "transfer",

@@ -6,6 +6,8 @@ here=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
 root=${1:?usage: build.sh DIRECTORY}
 petsc_version=3.26.0
 petsc_sha256=f5230023e6e22ee607802a13c82bc25f3d81e71654ad386a5b9bdff17fed93df
+slepc_version=3.26.1
+slepc_sha256=d9b8bb27f6402e72e9d8f7ae9a1de241ff772b55d0bf265e8e10c61750f49cb9
 debian_packages=(
   build-essential gfortran python3-dev python3-venv git ca-certificates
   libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev
@@ -88,6 +90,23 @@ bindings() {
 
 firedrake() { CC=mpicc CXX=mpicxx CFLAGS="-O1 -g0" install --no-cache-dir --no-build-isolation firedrake; }
 
+slepc() {
+  rm -rf slepc-src && mkdir slepc-src
+  python -m pip download --no-deps --no-build-isolation "slepc==$slepc_version"
+  echo "$slepc_sha256  slepc-$slepc_version.tar.gz" | sha256sum -c
+  tar xf "slepc-$slepc_version.tar.gz" -C slepc-src --strip-components=1
+  (
+    cd slepc-src
+    unset PETSC_ARCH
+    export SLEPC_DIR=$PWD
+    python ./configure --prefix="$root/slepc"
+    make MAKE_NP="$(nproc)"
+    make install
+  )
+  rm -rf slepc-src "slepc-$slepc_version.tar.gz"
+  SLEPC_DIR=$root/slepc CFLAGS="-O0 -g0" install --no-cache-dir --no-build-isolation --no-deps slepc4py
+}
+
 python_packages() {
   install --no-build-isolation -r "$here/requirements.txt"
   OMP_NUM_THREADS=1 python -c "import firedrake as fd; fd.assemble(1 * fd.dx(fd.UnitSquareMesh(2, 2)))"
@@ -103,7 +122,7 @@ rm -f done/python_packages
 
 export PATH=$root/venv/bin:$PATH PETSC_DIR=$root/petsc PETSC_ARCH=
 unset PYTHONPATH PYTHONHOME
-steps=(system_packages build_tools configure_petsc compile_petsc bindings firedrake python_packages)
+steps=(system_packages build_tools configure_petsc compile_petsc bindings firedrake slepc python_packages)
 [ -e done/firedrake ] || echo "run: building PETSc and Firedrake in $root (once, about 15 minutes on two cores)"
 for index in "${!steps[@]}"; do
   step=${steps[index]}

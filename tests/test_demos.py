@@ -110,6 +110,12 @@ def test_vortex_breakdown(demo):
 
 
 @pytest.mark.slow
+def test_cylinder_onset(demo):
+    onset = demo("cylinder_onset")["onset"]
+    assert 1 / onset.value == pytest.approx(46.7785, abs=0.2) and onset.frequency == pytest.approx(0.7333, rel=0.003)
+
+
+@pytest.mark.slow
 def test_error_measures(demo):
     variables = demo("error_measures")
     ranks, cycle = variables["ranks"], variables["cycle"]

@@ -20,6 +20,7 @@ EXPECTED = {
     "editing.md": lambda v: [*v["drags"], v["flux"]] == pytest.approx([0.5, 1.5, 2, 0.5]),
     "scalars.md": lambda v: v["nusselt"] == pytest.approx(2.243, rel=2e-3),
     "axisymmetry.md": lambda v: v["drag"] == pytest.approx(1.6 * np.pi),
+    "stability.md": lambda v: not v["spectrum"].stable and v["onset"].value == pytest.approx(1707.76, rel=3e-3),
     "inlets.md": lambda v: v["peak"] == pytest.approx(2),
     "gradients.md": lambda v: v["slope"] == pytest.approx(-1 / 3),
     "piv.md": lambda v: abs(v["result"].nu - 0.025) < 3 * v["result"].std < 5e-4,

@@ -7,8 +7,8 @@ import pytest
 PACKAGE = flows.ROOT / "pmpg_ufl"
 # A folder imports only from those before it.
 LAYERS = (
-    "support elements meshes kernels boundaries forms rows algebra stepping adjoint solvers analysis adaptation piv "
-    "output"
+    "support elements meshes kernels boundaries forms rows algebra stepping adjoint solvers analysis modes adaptation "
+    "piv output"
 )
 ORDER = LAYERS.split()
 FOLDERS = sorted(path.parent for path in PACKAGE.glob("*/**/__init__.py"))

@@ -87,6 +87,10 @@ class Newton(System):
         self.elimination.follow(step and Inertia(step.sigma, -step.sigma * np.asarray(step.scalars)))
         return self.elimination.solve()
 
+    def jacobian(self, u: np.ndarray) -> PETSc.Mat:
+        """The residual's derivative by the velocity alone, which the next one overwrites."""
+        return self._assembled(u, 1.0, "jacobian")
+
     def coupling(self, u: np.ndarray, weight: float = 1.0) -> Coupling:
         """The scalars' blocks of the Jacobian, after `solve_scalars`."""
         return self._assembled(u, weight, "coupling")
@@ -239,8 +243,12 @@ class Newton(System):
         snes.setFunction(residual, kkt.new_vector())
         snes.setJacobian(jacobian, *linear.ksp.getOperators())
         given = self._options.parameters
+        size = x.norm()
+        if self.flow.is_coupled and self.flow.hydrostatics is not None:
+            # A stratified fluid may be at rest, and then its weight sets the residual's round-off.
+            size += 30 * self.flow.hydrostatics.size() * kkt.row_size / kkt.stiffness * x.size**0.5
         if "snes_atol" not in given:
-            snes.setTolerances(atol=1e-15 * x.norm())
+            snes.setTolerances(atol=1e-15 * size)
         if "snes_rtol" not in given:
             # A stage on the way is only a starting point for the next.
             snes.setTolerances(rtol=1e-12 if weight == 1 and not step else 0.2)

@@ -110,23 +110,27 @@ class Outlets:
             if not total(self.comm, abs(free).sum()) > 1e-9 * total(self.comm, abs(areas).sum()):
                 raise InputError(f"Other conditions give the flow through all of the Windkessel {outlet.boundary!r}.")
         parameters = [as_parameter(name, getattr(outlet, name)) for outlet in outlets for name in _PARAMETERS]
-        self._inputs = Inputs(self.comm, *parameters)
+        self.inputs = Inputs(self.comm, *parameters)
 
     @derived
     def _parameters(self, values: Snapshot) -> np.ndarray:
         return np.array([_values(outlet) for outlet in self._outlets]).T
 
+    def parameters(self) -> np.ndarray:
+        """R, C, R_d and P_d now, in rows with an entry for each outlet."""
+        return self._parameters(self.inputs.snapshot())
+
     def law(self, sigma: float = 0.0, rate: Any = 0.0) -> Law:
         """The present law, for dP_c/dt = `rate` + `sigma` P_c. The default is a steady state."""
-        self._inputs.update()
-        resistance, capacitance, distal_resistance, distal_pressure = self._parameters(self._inputs.snapshot())
+        self.inputs.update()
+        resistance, capacitance, distal_resistance, distal_pressure = self.parameters()
         tau = distal_resistance * capacitance
         offset, slope = np.array([distal_pressure - tau * rate, distal_resistance]) / (1 + tau * sigma)
         return Law(np.array([offset, offset]), np.array([slope + resistance, slope]))
 
     def charges(self, pressures: np.ndarray) -> np.ndarray:
         """P_c − P_d, and zero where there is no capacitor."""
-        _, capacitance, _, distal_pressure = self._parameters(self._inputs.snapshot())
+        _, capacitance, _, distal_pressure = self.parameters()
         return (pressures[1] - distal_pressure) * (capacitance > 0)
 
     def pressures(self, law: Law, u: np.ndarray) -> np.ndarray:

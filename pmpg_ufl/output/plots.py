@@ -25,7 +25,7 @@ from .cuts import cut
 _COMMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def _axes(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> Any:
+def axes_for(ax: Any, mesh: fd.MeshGeometry, plane: bool = True, **kind: Any) -> Any:
     if plane and (mesh.topological_dimension, mesh.geometric_dimension) != (2, 2):
         raise InputError(
             "This needs a plane mesh. In 3D, give plot_field a cut such as plane='z=0.5', or use ParaView."
@@ -93,7 +93,7 @@ def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, *, 
     """
     mesh = field.function_space().mesh()
     if plane is None:
-        ax, drawn = _axes(ax, mesh), _sample(field)
+        ax, drawn = axes_for(ax, mesh), _sample(field)
     elif mesh.topological_dimension != 3:
         raise InputError("A plane cuts a mesh in 3D. This one is a plane already.")
     else:
@@ -105,7 +105,7 @@ def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, *, 
         drawn = triangles, (values if values.shape[2] == 1 else np.linalg.norm(values, axis=2)).ravel()
         # Gouraud shading would smear the slivers that a cut leaves.
         style = {"shading": "flat", "antialiased": False} | style
-        (ax := _axes(ax, mesh, plane=False)).set(aspect="equal", xlabel=names[0], ylabel=names[1])
+        (ax := axes_for(ax, mesh, plane=False)).set(aspect="equal", xlabel=names[0], ylabel=names[1])
     image = ax.tripcolor(*drawn, **({"shading": "gouraud", "rasterized": True} | style))
     ax.margins(0)
     if label is not None:
@@ -138,7 +138,7 @@ def plot_profile(
     values = probe(field, points)
     if values.ndim > 1:
         values = np.linalg.norm(values, axis=1) if component is None else values[:, component]
-    ax = _axes(ax, field.function_space().mesh(), plane=False)
+    ax = axes_for(ax, field.function_space().mesh(), plane=False)
     ax.plot(np.linalg.norm(points - points[0], axis=1), values, **style)
     return ax
 
@@ -165,7 +165,7 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
     solid = mesh.topological_dimension == 3
-    ax = _axes(ax, mesh, plane=False, projection="3d") if solid else _axes(ax, mesh)
+    ax = axes_for(ax, mesh, plane=False, projection="3d") if solid else axes_for(ax, mesh)
     (lines, middles), V, names = _facet_lines(mesh), facet_space(mesh), boundary_names(mesh)
 
     def draw(where: Any, **style: Any) -> None:

@@ -186,6 +186,19 @@ class SteadySolver(FlowSolver):
                     ) from None
         return solution
 
+    def settled(self) -> tuple[Newton, Result]:
+        """The discrete system, and its result. It is solved first if anything has changed since the last one."""
+        newton, last = self._present_system(), self._result
+        if last is not None and self.has_solution and self.is_current() and newton.flow.outlets is None:
+            newton.flow.inputs.update()
+            is_kept = [data.inputs.snapshot() is data.snapshot for data in last.boundary_data]
+            given = [newton.flow.conditions, *(scalar.conditions for scalar in newton.flow.scalars)]
+            expressions = [data.expression for conditions in given for data in conditions.data]
+            is_kept += [new is old.expression for new, old in zip(expressions, last.boundary_data, strict=True)]
+            if all(is_kept) and newton.flow.inputs.snapshot() is last.values and self.continuation:
+                return newton, last
+        return newton, self.solve()
+
     @property
     def snes(self) -> PETSc.SNES:
         """PETSc's nonlinear solver, which is made anew whenever `ksp` is."""

@@ -193,6 +193,17 @@ def test_kelvin_and_seconds_give_the_same_flow():
     assert solver.force("on_boundary")[1] == pytest.approx(-9.81 * amount(2 - warm.T / 300), rel=1e-7)
 
 
+@pytest.mark.parametrize("level", [0, 300])
+def test_pure_conduction_is_a_steady_state(level):
+    """Neither the velocity nor the reduced pressure then gives Newton's method a scale."""
+    problem, heat = heated.cavity(flows.square(5), 1e3)
+    heat.bcs = fd.DirichletBC(heat.T.function_space(), level - fd.SpatialCoordinate(problem.mesh)[1], (3, 4))
+    solver = flows.steady(problem)
+    heat.diffusivity = 0.02
+    assert solver.solve().flux(heat, 4) == pytest.approx(0.02)
+    assert abs(problem.u.dat.data_ro).max() < 1e-10 and solver.statistics.newton_iterations < 6
+
+
 def test_a_stratified_fluid_stays_at_rest_on_skewed_cells():
     problem, heat = heated.cavity(flows.square(5, 0.25), 1e8)
     Q, y = heat.T.function_space(), fd.SpatialCoordinate(problem.mesh)[1]

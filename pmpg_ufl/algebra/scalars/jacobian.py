@@ -84,7 +84,7 @@ class Coupling:
     """Eliminating the scalars adds −B K⁻¹ D to A."""
 
     def __init__(self, B: PETSc.Mat, D: PETSc.Mat, jacobian: ScalarJacobian) -> None:
-        self._B, self._D, self.jacobian = B, D, jacobian
+        self.B, self.D, self.jacobian = B, D, jacobian
         #: The products with D and with B. The next call overwrites the result.
         self.to_scalars, self.to_velocity = Product(D), Product(B)
 
@@ -92,13 +92,13 @@ class Coupling:
         return -self.to_velocity(self.jacobian.solve(self.to_scalars(u)))
 
     def transposed(self) -> "Coupling":
-        return Coupling(self._D.transpose(PETSc.Mat()), self._B.transpose(PETSc.Mat()), self.jacobian.transposed())
+        return Coupling(self.D.transpose(PETSc.Mat()), self.B.transpose(PETSc.Mat()), self.jacobian.transposed())
 
     def bordered(self, kkt: KKTSystem, blocks: list[list[PETSc.Mat]]) -> PETSc.Mat:
         """These blocks of a KKT system with the scalars' rows and columns, as a sparse matrix to be factored."""
-        K, free = self.jacobian.solver.matrix.duplicate(copy=True), np.ones(self._D.local_size[0])
+        K, free = self.jacobian.solver.matrix.duplicate(copy=True), np.ones(self.D.local_size[0])
         free[self.jacobian.fixed] = 0
-        D, Bt = kkt.on_free(self._D), kkt.on_free(self._B.transpose(PETSc.Mat()))
+        D, Bt = kkt.on_free(self.D), kkt.on_free(self.B.transpose(PETSc.Mat()))
         # K gets a unit diagonal, and B and D the same size, whatever the scalars' units.
         scales = 1 / abs(K.getDiagonal().array_r)
         K.diagonalScale(L=vector(kkt.comm, scales))
