@@ -34,11 +34,11 @@ class Spectrum:
     stable : bool or None
         False if some mode grows, and True if a whole scan has found none. Otherwise it is not known, and so None.
     searched : str
-        In words, the part of the plane in which no eigenvalue was missed.
+        In words, the part of the plane in which it has looked for unstable modes.
     discs : list of (complex, float)
         The same as centres and radii.
     found : numpy.ndarray
-        All the eigenvalues that were met on the way.
+        All the eigenvalues that were found exactly on the way.
     unresolved : numpy.ndarray
         Those that were left out, because their modes are wiggles of the size of the cells.
     operators : Linearisation

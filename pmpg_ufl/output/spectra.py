@@ -43,7 +43,11 @@ def plot_spectrum(spectrum: Spectrum, ax: Any = None) -> Any:
         zorder=3,
     )
     ax.axhline(0, color="k", linewidth=0.6)
+    # A lone neutral eigenvalue gives the axes no scale.
+    room, lead = spectrum.operators.reach.growth / 4, spectrum.eigenvalues[0]
+    ax.update_datalim([(lead.imag - room, lead.real - room), (lead.imag + room, lead.real + room)])
     ax.margins(0.12)
+    ax.autoscale_view()
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), xlabel="angular frequency", ylabel="growth rate")
     for index, (centre, radius) in enumerate(spectrum.discs):
         ax.add_patch(

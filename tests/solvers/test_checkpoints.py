@@ -25,7 +25,7 @@ def saved(tmp_path_factory):
     return path, flows.fingerprint(solver)
 
 
-@pytest.mark.parametrize(("writers", "readers"), [(1, 1), (1, 2), (2, 3)])
+@pytest.mark.parametrize(("writers", "readers"), [(1, 1), (1, 2), pytest.param(2, 3, marks=pytest.mark.slow)])
 def test_ten_steps_equal_five_and_five(tmp_path, writers, readers):
     write = f"""
         for index, case in enumerate({CASES}):
