@@ -12,14 +12,14 @@ MAX_SURVEYS = 40
 
 
 class Found(NamedTuple):
-    """The eigenvalue with this `index` in its `disc`."""
+    """The eigenvalue with this `place` in its `disc`."""
 
     disc: Disc
-    index: int  # type: ignore[assignment]
+    place: int
 
     @property
     def eigenvalue(self) -> complex:
-        return complex(self.disc.eigenvalues[self.index])
+        return complex(self.disc.eigenvalues[self.place])
 
 
 def distinct(system: Linearisation, discs: list[Disc], resolved: bool = True) -> list[Found]:
@@ -29,7 +29,7 @@ def distinct(system: Linearisation, discs: list[Disc], resolved: bool = True) ->
         earlier = [item.eigenvalue for item in found]
         for index, value in enumerate(disc.eigenvalues):
             slack = 1e-6 * (abs(value) + system.reach.rate)
-            is_twin = system.A_imag is None and value.imag * (-1 if disc.shift.imag < 0 else 1) < -1e-3 * slack
+            is_twin = system.A_imag is None and value.imag * (-1 if disc.shift.imag < 0 else 1) < -slack
             if earlier and abs(earlier[nearest := int(np.argmin(np.abs(np.array(earlier) - value)))] - value) < slack:
                 # A double eigenvalue is matched twice.
                 earlier.pop(nearest)
@@ -65,6 +65,8 @@ class Search:
         self.surveys: list[Disc] = []
         self.exact: list[Disc] = []
         self._leads: list[Found] = []
+        #: Whether some lead that may be unstable could not be found exactly.
+        self.is_in_doubt = False
 
     def around(self, near: complex, count: int) -> None:
         """Find at least `count` distinct eigenvalues nearest to a point, if there are so many."""
@@ -78,12 +80,8 @@ class Search:
 
     def survey(self, frequency: float) -> None:
         """Look from half of the reach's growth, until the disc gets to the imaginary axis."""
-        offset = self._growth / 2
-        shift, wanted, tolerance = (
-            Shift(self._system, complex(offset, frequency), self._parameters, rough=True),
-            3,
-            ROUGH,
-        )
+        offset, wanted, tolerance = self._growth / 2, 3, ROUGH
+        shift = Shift(self._system, complex(offset, frequency), self._parameters, rough=True)
         for _ in range(5):
             # Unstable modes may use up a disc, and a rough eigenvalue may lie on the wrong side.
             if not 0 < (disc := shift.nearest(wanted, tolerance=tolerance, restarts=12)).radius <= offset:
@@ -116,22 +114,19 @@ class Search:
             is_inside = any(abs(value - disc.shift) < disc.radius for disc in self.exact)
             if is_inside or (abs(known - value) < slack).any():
                 continue
-            if len(known) >= self._count and value.real < np.sort(known.real)[-self._count] + slack * (
-                value.real < -slack
-            ):
+            last = np.sort(known.real)[-self._count] if len(known) >= self._count else -math.inf
+            # A lead that may be unstable is passed over only for modes that surely grow faster.
+            if value.real + slack < last and last > 0:
                 return
-            if value.real < -slack and (stable := stable - 1) < 0:
+            if value.real < -slack and (value.real < last + slack or (stable := stable - 1) < 0):
                 return
             is_real = self._system.A_imag is None and abs(value.imag) < 1e-6 * self._growth
             # An unstable mode stands alone, and its neighbours would be slow to converge from there.
             lacking = max(self._count - len(known), 1) if value.real < slack else 1
             self.around(value.real if is_real else value, lacking)
+            self.is_in_doubt |= value.real > -slack and not len(self.exact[-1].eigenvalues)
 
     def fill(self) -> None:
         """Find more eigenvalues round the last ones, if there are too few."""
-        for extra in 0, self._count:
-            if (lacking := self._count - len(distinct(self._system, self.exact))) > 0:
-                near = self.exact[-1].shift - 1e-3 * self._growth if self.exact else 0j
-                self.around(
-                    near - 0.05 * self._growth, lacking + extra + bool(self.exact and len(self.exact[-1].eigenvalues))
-                )
+        if len(distinct(self._system, self.exact)) < self._count:
+            self.around((self.exact[-1].shift if self.exact else 0j) - 0.05 * self._growth, self._count)

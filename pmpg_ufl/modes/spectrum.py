@@ -72,14 +72,16 @@ class Spectrum:
         found = found[:count] if near is not None and near.real < 0 else found
         chosen = sorted(found, key=lambda item: -item.eigenvalue.real)[:count]
         self.eigenvalues = np.array([item.eigenvalue for item in chosen])
-        self.residuals = np.array([item.disc.residuals[item.index] for item in chosen])
-        self._vectors = np.array([normalised(system, item.disc.vectors[item.index]) for item in chosen])
+        self.residuals = np.array([item.disc.residuals[item.place] for item in chosen])
+        self._vectors = np.array([normalised(system, item.disc.vectors[item.place]) for item in chosen])
         self._shifts = [(item.disc.shift, len(item.disc.eigenvalues)) for item in chosen]
         left_out = distinct(system, discs + search.surveys, resolved=False)
         self.unresolved = np.array([item.eigenvalue for item in left_out], complex)
         grows, wiggles = ((own.real > 1e-9 * system.reach.rate).any() for own in (self.found, self.unresolved))
-        self.stable = False if grows else True if is_whole and not wiggles else None
+        self.stable = False if grows else True if is_whole and not (wiggles or search.is_in_doubt) else None
         if system.comm.rank == 0:
+            if search.is_in_doubt:
+                warn("An eigenvalue that may be unstable did not converge. Raise 'eps_max_it', or look with `near`.")
             if wiggles:
                 warn(
                     "A wiggle of the size of the cells grows, with the eigenvalue "
