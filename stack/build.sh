@@ -50,11 +50,17 @@ build_tools() {
     scikit-build-core hatchling
 }
 
+# unpack NAME VERSION SHA256: puts the source of a PyPI package into NAME-src.
+unpack() {
+  rm -rf "$1-src" && mkdir "$1-src"
+  python -m pip download --no-deps --no-build-isolation "$1==$2"
+  echo "$3  $1-$2.tar.gz" | sha256sum -c
+  tar xf "$1-$2.tar.gz" -C "$1-src" --strip-components=1
+  rm "$1-$2.tar.gz"
+}
+
 configure_petsc() {
-  rm -rf petsc-src && mkdir petsc-src
-  python -m pip download --no-deps --no-build-isolation "petsc==$petsc_version"
-  echo "$petsc_sha256  petsc-$petsc_version.tar.gz" | sha256sum -c
-  tar xf "petsc-$petsc_version.tar.gz" -C petsc-src --strip-components=1
+  unpack petsc "$petsc_version" "$petsc_sha256"
   cd petsc-src
   env -u PETSC_ARCH PETSC_DIR="$PWD" python ./configure --prefix="$root/petsc" \
     --with-debugging=0 --with-fortran-bindings=0 --with-c2html=0 --with-x=0 --with-cudac=0 \
@@ -79,7 +85,7 @@ compile_petsc() {
 
 # pip's cache may hold wheels that were linked to another PETSc or HDF5.
 bindings() {
-  rm -rf petsc-src "petsc-$petsc_version.tar.gz"
+  rm -rf petsc-src
   export CFLAGS="-O0 -g0"
   install --no-cache-dir --no-build-isolation --no-deps petsc4py
   CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
@@ -91,10 +97,7 @@ bindings() {
 firedrake() { CC=mpicc CXX=mpicxx CFLAGS="-O1 -g0" install --no-cache-dir --no-build-isolation firedrake; }
 
 slepc() {
-  rm -rf slepc-src && mkdir slepc-src
-  python -m pip download --no-deps --no-build-isolation "slepc==$slepc_version"
-  echo "$slepc_sha256  slepc-$slepc_version.tar.gz" | sha256sum -c
-  tar xf "slepc-$slepc_version.tar.gz" -C slepc-src --strip-components=1
+  unpack slepc "$slepc_version" "$slepc_sha256"
   (
     cd slepc-src
     unset PETSC_ARCH
@@ -103,7 +106,7 @@ slepc() {
     make MAKE_NP="$(nproc)"
     make install
   )
-  rm -rf slepc-src "slepc-$slepc_version.tar.gz"
+  rm -rf slepc-src
   SLEPC_DIR=$root/slepc CFLAGS="-O0 -g0" install --no-cache-dir --no-build-isolation --no-deps slepc4py
 }
 

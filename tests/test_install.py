@@ -28,6 +28,8 @@ def test_it_installs_and_solves_outside_the_checkout(tmp_path, source):
     code = "import flows; print(flows.pm.__file__, round(flows.steady(flows.poiseuille(2)[0]).force(3)[0], 9))"
     assert run(sys.executable, "-c", code, **options).stdout.split() == [str(target / "pmpg_ufl/__init__.py"), "3.0"]
     if source == "wheel":
+        assert requirement.name.startswith(f"pmpg_ufl-{flows.pm.__version__}-")
+        assert run(target / "bin/pmpg", "--version", **options).stdout == f"pmpg {flows.pm.__version__}\n"
         assert (
             "side wall" in run(target / "bin/pmpg", "mesh", flows.ROOT / "tests/data/two_cells.msh", **options).stdout
         )

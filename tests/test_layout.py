@@ -8,7 +8,7 @@ PACKAGE = flows.ROOT / "pmpg_ufl"
 # A folder imports only from those before it.
 LAYERS = (
     "support elements meshes kernels boundaries forms rows algebra stepping adjoint solvers analysis modes adaptation "
-    "piv output"
+    "piv output cli"
 )
 ORDER = LAYERS.split()
 FOLDERS = sorted(path.parent for path in PACKAGE.glob("*/**/__init__.py"))
@@ -21,7 +21,7 @@ def imported_folders(path):
             base = package[: len(package) + 1 - node.level] if getattr(node, "level", 0) else []
             for name in node.names:
                 parts = ".".join(filter(None, [*base, getattr(node, "module", None), name.name])).split(".")
-                if parts[0] == "pmpg_ufl":
+                if parts[0] == "pmpg_ufl" and parts[1:] != ["__version__"]:
                     yield parts[1] if len(parts) > 1 else "the whole package"
 
 

@@ -39,14 +39,58 @@ def _by_cell(flow: Formulation, acceleration: fd.Function | None) -> fd.Function
 
 @untapeable
 def functional_value(solver: FlowSolver | Result) -> float:
-    """J, which tends to ½ ∫ |∇p|² dx."""
+    """Return the value J of the paper's functional, which tends to ½ ∫ |∇p|² dx as the mesh is refined.
+
+    Parameters
+    ----------
+    solver
+        A solver that has solved, or its result.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    InputError
+        If nothing has been solved yet.
+
+    Examples
+    --------
+    >>> print(f"{pm.functional_value(solver):.2f}")
+    1.44
+    """
     with _solution(solver) as (flow, acceleration):
         return _sum(_by_cell(flow, acceleration))
 
 
 @untapeable
 def functional_density(solver: FlowSolver | Result) -> fd.Function:
-    """J_e / A_e in each cell. It tends to ½ |∇p|², not to zero."""
+    """Return the paper's error indicator, which is the functional of each cell divided by the cell's area.
+
+    It tends to ½ |∇p|² and not to zero, so `solver.error_indicator()` is the better measure of the error.
+
+    Parameters
+    ----------
+    solver
+        A solver that has solved, or its result.
+
+    Returns
+    -------
+    firedrake.Function
+        One value in each cell.
+
+    Raises
+    ------
+    InputError
+        If nothing has been solved yet.
+
+    Examples
+    --------
+    >>> density = pm.functional_density(solver)
+    >>> print(f"{density.dat.data_ro.max():.2f}")
+    0.72
+    """
     with _solution(solver) as (flow, acceleration):
         density = _by_cell(flow, acceleration)
         density.dat.data[:] /= cell_integrals(flow, 1).dat.data_ro
@@ -56,25 +100,65 @@ def functional_density(solver: FlowSolver | Result) -> fd.Function:
 
 @dataclass(frozen=True)
 class Gap:
-    """J − J_exact = `cross` + `quadratic`, with δR = R − R_exact. The last two hold the same by cell."""
+    """The difference between the computed and the exact functional, from `functional_gap`.
 
-    #: ∫ R_exact·δR
+    Below, R is the residual of the momentum equation without the pressure, and δR is its error.
+
+    Attributes
+    ----------
+    cross : float
+        The term ∫ R·δR dx, with the exact R.
+    quadratic : float
+        The term ½ ∫ |δR|² dx.
+    cross_by_cell, quadratic_by_cell : firedrake.Function
+        The same two terms in each cell.
+    """
+
     cross: float
-    #: ½ ∫ |δR|²
     quadratic: float
     cross_by_cell: fd.Function
     quadratic_by_cell: fd.Function
 
+    def __repr__(self) -> str:
+        return f"<Gap: {self.total:.4g}, of which {self.cross:.4g} is the cross term>"
+
     @property
     def total(self) -> float:
+        """The sum of the two terms."""
         return self.cross + self.quadratic
 
 
 @untapeable
 def functional_gap(solver: FlowSolver | Result, exact: Any, exact_acceleration: Any = None) -> Gap:
-    """How far J is from that of the `exact` velocity, a UFL expression. An unsteady one needs its acceleration too."""
+    """Measure how far the functional of the computed flow is from that of the exact one.
+
+    Parameters
+    ----------
+    solver
+        A solver that has solved, or its result.
+    exact
+        The exact velocity, as a UFL expression.
+    exact_acceleration
+        Its derivative in time, which an unsteady flow needs.
+
+    Returns
+    -------
+    Gap
+
+    Raises
+    ------
+    InputError
+        If nothing has been solved yet, or if an unsteady flow has no `exact_acceleration`.
+
+    Examples
+    --------
+    >>> abs(pm.functional_gap(solver, parabola).total) < 1e-8
+    True
+    """
     if not solver.steady and exact_acceleration is None:
-        raise InputError("An unsteady flow's functional needs exact_acceleration too; give 0 if the flow is steady.")
+        raise InputError(
+            "The gap of an unsteady flow needs exact_acceleration too. Give 0 if the exact flow is steady."
+        )
     with _solution(solver) as (flow, acceleration):
         shape, mesh = (flow.dim,), flow.mesh
         rate = None if exact_acceleration is None else as_field("exact_acceleration", exact_acceleration, shape, mesh)

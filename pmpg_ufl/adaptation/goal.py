@@ -28,16 +28,29 @@ from ..support.taping import untapeable
 
 @dataclass(frozen=True)
 class ForceError:
-    """The force along a direction is `value` ± `error_bar`, and `value` + `correction` is the better estimate."""
+    """A force with the estimate of its error, from `force_error`.
+
+    Attributes
+    ----------
+    value : float
+        The computed force along the direction.
+    correction : float
+        The estimated error with its sign, so that `value + correction` is the better figure.
+    indicator : firedrake.Function
+        Each cell's share of the error, without its sign.
+    """
 
     value: float
     correction: float
-    #: Each cell's share of the error, without its sign, as a DQ0 function.
     indicator: fd.Function
+
+    def __repr__(self) -> str:
+        return f"<ForceError: {self.value:.6g} ± {self.error_bar:.2g}, with a correction of {self.correction:+.2g}>"
 
     @property
     def error_bar(self) -> float:
         # The margin covers the error that the richer space itself has.
+        """The uncertainty of `value`, which is 1.5 times the size of the correction."""
         return 1.5 * abs(self.correction)
 
 
@@ -96,9 +109,36 @@ def _enriched(result: Result) -> FlowProblem:
 
 @untapeable
 def force_error(solver: FlowSolver | Result, boundary: Boundary, direction: Any = (1, 0)) -> ForceError:
-    """Estimate the error of a steady force, on this mesh's own geometry. It costs one solve of the next degree."""
+    """Estimate the error of a steady force, by a dual-weighted residual.
+
+    It costs one solve with elements of the next degree. The mesh's own shape is taken as the true geometry.
+
+    Parameters
+    ----------
+    solver
+        A steady solver that has solved, or its result.
+    boundary
+        The boundary on which the force acts.
+    direction
+        The vector along which the force is measured.
+
+    Returns
+    -------
+    ForceError
+
+    Raises
+    ------
+    InputError
+        If the flow is unsteady, the mesh moves, or the force depends on the free constant of the pressure.
+
+    Examples
+    --------
+    >>> drag = pm.force_error(solver, "wall", direction=(1, 0))
+    >>> print(f"{drag.value:.4f} ± {drag.error_bar:.4f}")
+    2.4000 ± 0.0000
+    """
     if not solver.steady:
-        raise InputError("An error bar for a force needs a steady solution.")
+        raise InputError("An error bar for a force needs a steady solution. Solve with pm.SteadySolver.")
     result = result_of(solver)
     if result.flow.motion is not None:
         raise InputError("force_error needs a mesh that does not move.")

@@ -34,7 +34,21 @@ GROWTH = 1.7
 
 @dataclass
 class Adaptation:
-    """The best solution, and one row of `history` for each cycle. `converged` says whether the aim was met."""
+    """The outcome of `adapt`.
+
+    Attributes
+    ----------
+    solver : SteadySolver or TimeStepper
+        The solver that holds the best solution.
+    estimate : float
+        The estimated error of that solution.
+    history : Table
+        One row for each cycle.
+    converged : bool
+        Whether the loop ended as asked, and not by a failure or short of its tolerance.
+    message : str
+        Why the loop ended.
+    """
 
     solver: FlowSolver
     estimate: float
@@ -42,12 +56,17 @@ class Adaptation:
     converged: bool = False
     message: str = ""
 
+    def __repr__(self) -> str:
+        return f"<Adaptation: {len(self.history.rows)} cycle(s), {self.solver.unknowns:,} unknowns. {self.message}>"
+
     @property
     def mesh(self) -> fd.MeshGeometry:
+        """The mesh of the best solution."""
         return self.solver.problem.mesh
 
     @property
     def u(self) -> fd.Function:
+        """The velocity of the best solution."""
         return self.solver.problem.u
 
 
@@ -130,29 +149,74 @@ def adapt(
     quadrilateral: bool | None = None,
     **solver_options: Any,
 ) -> Adaptation:
-    """Adapt the mesh to the flow that `build(mesh)` defines.
+    """Solve, estimate the error and remesh, until the error is small enough or the cells are used up.
 
-    `domain` is a mesh, or a Gmsh geometry that is first meshed with this `size`, geometric `degree` and
-    `quadrilateral`, as by `generate_mesh`. The `tolerance` bounds the estimated L2 error of the velocity, or the error
-    bar of the `force` on a boundary along `direction`. `indicator="density"` refines by the paper's rule instead.
-    `values` adds columns to the history.
+    Parameters
+    ----------
+    build
+        A function that takes a mesh and returns the `FlowProblem` on it.
+    domain
+        The first mesh, or a function that draws a Gmsh geometry, as `generate_mesh` takes.
+    tolerance
+        The estimate at which to stop. It is the L2 error of the velocity, or the error bar of the `force`.
+    max_cells
+        The largest number of cells. Give this, `tolerance`, or both.
+    force, direction
+        A boundary and a vector. The mesh is then refined for that force, which needs a steady flow.
+    size, degree, quadrilateral
+        How a geometry is first meshed, as in `generate_mesh`.
+    t_end
+        The time to run to. Without it the flow is steady.
+    cycles
+        The largest number of steady solves. With `t_end`, the run is cut into this many equal spans, with a new mesh
+        after each.
+    indicator
+        "residual" refines by `error_indicator`, and "density" by the paper's `functional_density`.
+    values
+        Further columns for the history, each a name with a function of the solver.
+    callback
+        A function of the solver, or a list of them. It is called after each time step or steady solve.
+    **solver_options
+        These are passed to the `SteadySolver` or the `TimeStepper`.
 
-    A steady flow takes at most `cycles` cycles. With `t_end`, the run is cut into that many equal spans, with a
-    new mesh after each. `callback` is called after each step, or after each steady solve.
+    Returns
+    -------
+    Adaptation
+        If a later cycle fails, or the tolerance is out of reach, it holds the best solution so far, and there is a
+        warning.
+
+    Raises
+    ------
+    InputError
+        If the arguments contradict each other, or the mesh is of a kind that cannot be remeshed.
+    SolverError
+        If the solve on the first mesh fails.
+
+    Examples
+    --------
+    >>> def build(mesh):
+    ...     V = pm.velocity_space(mesh)
+    ...     bcs = [pm.Inflow("inlet", 1.0, "plug"), DirichletBC(V, 0, pm.boundary(mesh, "wall"))]
+    ...     return pm.FlowProblem(Function(V), 0.1, bcs)
+    >>> adapted = pm.adapt(build, mesh, max_cells=80)
+    >>> adapted.mesh.num_cells() <= 80
+    True
     """
     if tolerance is None and max_cells is None:
         raise InputError("adapt needs a tolerance, max_cells, or both.")
     if indicator not in ("residual", "density"):
         raise InputError(f"indicator must be 'residual' or 'density', not {indicator!r}.")
     if force is not None and t_end is not None:
-        raise InputError("Aiming at a force needs a steady flow: leave out t_end.")
+        raise InputError("Refining for a force needs a steady flow. Leave out t_end, or leave out force.")
     t_end, callbacks = None if t_end is None else finite("t_end", t_end), listed_callbacks(callback)
     aim = 0.0 if tolerance is None else positive("tolerance", tolerance)
     budget, cycles = math.inf if max_cells is None else count("max_cells", max_cells), count("cycles", cycles)
     geometry: Geometry | Bisection
     if isinstance(domain, fd.MeshGeometry):
         if quadrilateral is not None:
-            raise InputError("quadrilateral is for a geometry. A mesh keeps its kind of cells.")
+            raise InputError(
+                "quadrilateral applies only when the domain is a geometry. A mesh keeps its kind of cells."
+            )
         mesh, geometry, degree = domain, geometry_of(domain), degree_of(domain.coordinates)
     elif callable(domain):
         mesh, geometry = generate_mesh(domain, size, degree, quadrilateral=quadrilateral), domain

@@ -44,7 +44,7 @@ class SizeField:
         if shape.dim == 3 and not shape.is_simplex:
             raise InputError("Only plane meshes and tetrahedra can be remeshed.")
         if not (values := gathered(self.mesh.comm, values)).all():
-            raise InputError("The sizes must be positive.")
+            raise InputError("The cell sizes must be positive.")
         self._corners = corners = gathered(self.mesh.comm, cell_map(self.mesh, shape.corners)[0])
         self._volumes = gathered(self.mesh.comm, cell_volumes(self.mesh))
         self._edges = np.linalg.norm(np.diff(corners[:, shape.edges], axis=2)[:, :, 0], axis=2)
@@ -113,10 +113,31 @@ def geometry_of(mesh: fd.MeshGeometry) -> Outline | Bisection:
 
 
 def remesh(sizes: fd.Function, geometry: Geometry | None = None) -> fd.MeshGeometry:
-    """A mesh whose cells have these `sizes`, the roots of their areas or volumes.
+    """Make a new mesh whose cells have the given sizes.
 
-    It is a mesh of the Gmsh `geometry`, or else of the old mesh's outline. Without a geometry, tetrahedra are bisected
-    and so never grow. The same holds for triangles with inner walls, several regions or separate parts.
+    Parameters
+    ----------
+    sizes
+        A `Function` with one value in each cell of the old mesh. A size is the square root of an area, or the cube root
+        of a volume.
+    geometry
+        A function that draws the domain with Gmsh. Without it, the outline of the old mesh is used. Tetrahedra are then
+        bisected, so no cell grows, and so are triangles with inner walls, several regions or separate parts.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+
+    Raises
+    ------
+    InputError
+        If a size is not positive, or the mesh is periodic or has hexahedra.
+
+    Examples
+    --------
+    >>> finer = pm.remesh(Function(FunctionSpace(mesh, "DQ", 0)).assign(0.15))
+    >>> finer.num_cells() > mesh.num_cells()
+    True
     """
     field = SizeField(sizes)
     return field.mesh_of(geometry or geometry_of(field.mesh), degree_of(field.mesh.coordinates))
@@ -124,7 +145,27 @@ def remesh(sizes: fd.Function, geometry: Geometry | None = None) -> fd.MeshGeome
 
 @untapeable
 def interpolate_across(source: fd.Function, target: fd.Function) -> None:
-    """Interpolate onto a continuous field on another mesh of the same domain, whose curved walls differ a little."""
+    """Interpolate a field onto another mesh of the same domain, even if their curved walls differ a little.
+
+    Parameters
+    ----------
+    source
+        The field on the old mesh.
+    target
+        The field to fill. It must have continuous Lagrange elements and the same shape.
+
+    Raises
+    ------
+    InputError
+        If the target's space does not fit, or its mesh reaches far outside the source's.
+
+    Examples
+    --------
+    >>> other = Function(pm.velocity_space(RectangleMesh(5, 3, 2, 1, quadrilateral=True)))
+    >>> pm.interpolate_across(u, other)
+    >>> print(f"{pm.probe(other, (1, 0.5))[0]:.3f}")
+    1.500
+    """
     V = target.function_space()
     if not is_continuous(V) or not is_nodal(V) or source.ufl_shape != target.ufl_shape:
         raise InputError("The target must be on a continuous Lagrange space of the source's shape.")
@@ -136,7 +177,28 @@ def interpolate_across(source: fd.Function, target: fd.Function) -> None:
 
 @untapeable
 def transfer(old: FlowProblem, new: FlowProblem) -> None:
-    """Give `new` the time and the scalars of `old`, and the nearest velocity that meets its own constraints."""
+    """Carry a flow over to a problem on another mesh.
+
+    Parameters
+    ----------
+    old
+        The problem whose velocity, scalars and time are read.
+    new
+        The problem that gets them. Its velocity is then projected onto its own constraints.
+
+    Raises
+    ------
+    InputError
+        If the two problems have different numbers of scalars.
+
+    Examples
+    --------
+    >>> W = pm.velocity_space(RectangleMesh(5, 3, 2, 1, quadrilateral=True))
+    >>> new = pm.FlowProblem(Function(W), nu, DirichletBC(W, 0, (3, 4)))
+    >>> pm.transfer(problem, new)
+    >>> print(f"{pm.probe(new.u, (1, 0.5))[0]:.3f}")
+    1.500
+    """
     interpolate_across(old.u, new.u)
     sources, targets = (problem.formulation().scalars.fields for problem in (old, new))
     if len(sources) != len(targets):

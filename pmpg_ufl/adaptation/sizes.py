@@ -27,7 +27,33 @@ def cell_values(name: str, field: fd.Function) -> np.ndarray:
 def equidistribute(
     density: fd.Function, alpha: float = 0.25, h_min: float | None = None, h_max: float | None = None
 ) -> fd.Function:
-    """The paper's sizes, h (mean density / density)^alpha. They are clipped, by default to between h / 4 and 4 h."""
+    """Compute new cell sizes by the paper's rule, h (mean density / density)^alpha.
+
+    Parameters
+    ----------
+    density
+        A `Function` with one value in each cell, such as `functional_density` returns.
+    alpha
+        The exponent. A larger one grades the mesh more strongly.
+    h_min, h_max
+        The limits of the new sizes. By default each cell stays between a quarter and four times its size.
+
+    Returns
+    -------
+    firedrake.Function
+        The sizes, as `remesh` takes them.
+
+    Raises
+    ------
+    InputError
+        If the density is negative or not finite, or `h_min` exceeds `h_max`.
+
+    Examples
+    --------
+    >>> sizes = pm.equidistribute(pm.functional_density(solver))
+    >>> print(f"{sizes.dat.data_ro.max():.2f}")
+    0.25
+    """
     values, mesh = cell_values("The density", density), density.function_space().mesh()
     sizes = cell_sizes(mesh)
     mean = total(mesh.comm, values.sum()) / total(mesh.comm, len(values))

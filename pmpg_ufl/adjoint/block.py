@@ -66,7 +66,8 @@ class TapedData:
         aliased = any(np.may_share_memory(values, field.dat.data_ro) for values in arrays for field in self.unknowns)
         if anywhere(flow.comm, aliased or any(item is field for item in at_boundary for field in self.unknowns)):
             refuse_taping(
-                "Dirichlet data that hold u itself or a scalar, or any data that hold u.sub(i) (give a copy, or u[i])"
+                "Dirichlet data that contain u itself or a scalar, or any data that contain u.sub(i) (give a copy, or "
+                "u[i])"
             )
 
         if any(map(extract_base_form_operators, self._expressions)):

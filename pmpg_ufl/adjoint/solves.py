@@ -86,7 +86,10 @@ class SolveBlock(FlowBlock):
     def forward(self, fields: list[fd.Function]) -> tuple[fd.Function, ...]:
         state, rows = self.solve(fields)
         if not all(np.isfinite(largest(rows.comm, abs(part))) for part in (state.u, state.scalars) if part is not None):
-            raise SolverError(f"The replay blew up at t = {self.t:.6g}, since it keeps the steps that were taped.")
+            raise SolverError(
+                f"The replay blew up at t = {self.t:.6g}, since it keeps the step sizes that were taped. Tape a run "
+                "with a smaller dt."
+            )
         return self.functions(state, rows)
 
     def backward(self, fields: list[fd.Function], adjoints: list[np.ndarray]) -> Sensitivity:

@@ -72,6 +72,6 @@ def stop_clock(t: Any, first: int, strict: bool) -> None:
                 )
             elif strict:
                 raise InputError(
-                    "A Firedrake solver on the tape holds the Constant t, or a series, which its replay would not "
+                    "A Firedrake solver on the tape uses the Constant t, or a series, which its replay would not "
                     "follow. Make t a Function on FunctionSpace(mesh, 'R', 0), and assign the series to another."
                 )

@@ -173,10 +173,14 @@ class KKTSystem:
             matrix.setTransposeNullSpace(self.nest.getNullSpace())
         return matrix
 
+    @derived
+    def _nest_product(self, nest: PETSc.Mat) -> Product:
+        return Product(nest)
+
     def _coupled_product(self, x: np.ndarray) -> np.ndarray:
         self._conditions.zero_constrained(u := x[: self.size].reshape(self.shape).copy())
         self._conditions.zero_constrained((added := self.coupling.times(u)).reshape(self.shape))
-        product = Product(self.nest)(x).copy()
+        product = self._nest_product(self.nest)(x).copy()
         product[: self.size] += added / self.stiffness
         return product
 

@@ -250,8 +250,8 @@ class LinearSolver:
         else:
             worst = largest(kkt.comm, abs(divergence) / rows.weights)
             raise SolverError(
-                f"The constraints cannot be met: |div u| stays at {worst:.3g}. Either the rows contradict each other "
-                "or the boundary data (as in a closed part of the mesh with a net inflow), or solver_parameters "
-                "do not solve the system."
+                f"The constraints cannot be met: |div u| stays at {worst:.3g}. Either the divergence constraints "
+                "contradict each other or the boundary data (as in a closed part of the mesh with a net inflow), or "
+                "solver_parameters do not solve the system."
             )
         rows.normalise(p)

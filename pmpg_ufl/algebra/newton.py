@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, wraps
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -37,6 +37,22 @@ class PseudoStep(NamedTuple):
     speed: float
     #: Those at the start, if the flow depends on them.
     scalars: np.ndarray | None = None
+
+
+def _restoring_scalars(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """After a failure the caller tries again, from the scalars that it had."""
+
+    @wraps(solve)
+    def restoring(newton: "Newton", *arguments: Any, **options: Any) -> Any:
+        scalars = newton.flow.scalars.read() if newton.flow.is_coupled else None
+        try:
+            return solve(newton, *arguments, **options)
+        except NewtonFailure:
+            if scalars is not None:
+                newton.flow.scalars.set(scalars)
+            raise
+
+    return restoring
 
 
 class Newton(System):
@@ -165,6 +181,7 @@ class Newton(System):
         linear.set_matrix(rows, matrix, convection=convection, rescale=rescale, coupling=coupling)
         return linear, matrix
 
+    @_restoring_scalars
     def solve(
         self,
         rows: Rows,
@@ -175,23 +192,6 @@ class Newton(System):
         step: PseudoStep | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and multipliers with the convection times `weight`. A `patient` solve lets the residual rise."""
-        scalars = self.flow.scalars.read() if self.flow.is_coupled else None
-        try:
-            return self._solve(rows, values, guess, weight, patient, step)
-        except NewtonFailure:
-            if scalars is not None:
-                self.flow.scalars.set(scalars)
-            raise
-
-    def _solve(
-        self,
-        rows: Rows,
-        values: np.ndarray,
-        guess: tuple[np.ndarray, np.ndarray],
-        weight: float,
-        patient: bool,
-        step: PseudoStep | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
         conditions, drive = self.flow.conditions, self.flow.drive
         linear = self.linearised(rows, guess[0], weight, step=step)[0]
         kkt, snes = linear.kkt, self.snes

@@ -26,18 +26,18 @@ Values = dict[str, np.ndarray]
 class Average:
     """A callback that averages the flow over time, by the trapezoidal rule between its calls.
 
-    The solver's checkpoints hold it, and after `restore` an `Average` with the same arguments goes on from there. On a
-    moving mesh the means are those at the moving nodes.
+    The solver's checkpoints hold it, and after `restore` an `Average` with the same arguments continues from there. On
+    a moving mesh the means are those at the moving nodes.
 
     Parameters
     ----------
     after
-        The time from which it counts. By default it is the start.
+        The time at which the averaging begins. By default it is the start of the run.
     walls
-        A boundary, for its `wall_shear`.
+        The boundary on which `wall_shear` is wanted.
     fields
-        Named `Function`s of your own, whose means are `average["name"]`. Those of the problem's scalars are always
-        there, as `average[heat]`.
+        Named `Function`s of your own, whose means are `average["name"]`. The means of the problem's scalars are always
+        kept, as `average[heat]`.
 
     Raises
     ------
@@ -46,9 +46,10 @@ class Average:
 
     Examples
     --------
-    >>> mean = pm.Average(after=50.0, walls="wall")
-    >>> stepper.run(100.0, mean)
-    >>> mean.wall_shear.write("shear.vtu")
+    >>> mean = pm.Average(after=0.05, walls="wall")
+    >>> result = pm.TimeStepper(problem, dt=0.01).run(0.1, callback=mean)
+    >>> print(f"{mean.duration:.2f} {mean.wall_shear.magnitude.max():.3f}")
+    0.05 0.600
     """
 
     def __init__(
@@ -63,6 +64,9 @@ class Average:
         #: The time of the last call, and the values then.
         self._last: tuple[float, Values] | None = None
         self._restores: WeakSet[Restored] = WeakSet()
+
+    def __repr__(self) -> str:
+        return f"<Average over a time of {self.duration:g}>"
 
     def _attach(self, solver: Any) -> None:
         """Take up what a checkpoint holds, and hand the means to the solver for its next one."""
@@ -163,7 +167,7 @@ class Average:
 
     @property
     def duration(self) -> float:
-        """The time that has been averaged over."""
+        """The length of time that the means cover."""
         return self._means.duration
 
     @property
@@ -173,12 +177,12 @@ class Average:
 
     @property
     def reynolds_stress(self) -> fd.Function:
-        """The mean of u′ u′, as a new tensor `Function` on the velocity's nodes."""
+        """The mean of u′ u′, where u′ is the fluctuation, as a new tensor `Function`."""
         return self._mean("stress", "reynolds_stress")
 
     @property
     def pressure(self) -> fd.Function:
-        """The mean pressure, as a new `Function`. It is collective."""
+        """The mean pressure, as a new `Function`. Under MPI every rank must read it."""
         pressure, reduced = self._mean("whole", "mean_pressure"), self._mean("reduced", "reduced")
         rows = self._solver.result.run.rows
         pressure.dat.data[:] += rows.smoothed(reduced).dat.data_ro - reduced.dat.data_ro
@@ -186,7 +190,7 @@ class Average:
 
     @property
     def wall_shear(self) -> MeanShear:
-        """The mean shear on `walls`, that of its magnitude, and the oscillatory shear index. It is collective."""
+        """The mean shear stress on `walls`, as a `MeanShear`. Under MPI every rank must read it."""
         if self._walls is None:
             raise InputError("wall_shear needs its boundary from the start: pm.Average(walls='wall').")
         means = self._mean("shear", "shear"), self._mean("magnitude", "magnitude")

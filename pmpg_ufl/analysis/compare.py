@@ -20,7 +20,15 @@ from .fields import divergence_norm, l2_norm, mass_imbalance
 
 
 class Comparison(Table):
-    """A table with the columns "PMPG" and "Taylor-Hood", and by those names each one's fields."""
+    """A `Table` with the columns "PMPG" and "Taylor-Hood", from `compare`.
+
+    Attributes
+    ----------
+    velocities, pressures : dict
+        The `Function` of each method, under the name of its column.
+    scalars : dict
+        The list of each method's scalar fields.
+    """
 
     def __init__(self, comm: Any) -> None:
         super().__init__(["", "PMPG", "Taylor-Hood"], comm=comm)
@@ -37,10 +45,40 @@ def compare(
     t_end: float | None = None,
     **solver_options: Any,
 ) -> Comparison:
-    """Solve both ways from the present `u`: the steady state, or up to `t_end`. It leaves the problem as it was.
+    """Solve a problem both with point constraints and with Taylor–Hood elements, and tabulate the two.
 
-    `forces` lists the boundaries whose force is wanted, and the flux of any scalar; the default is all. Times leave
-    compilation out.
+    Both start from the present `u`, and the problem is left as it was. The times leave out the compilation of the
+    forms.
+
+    Parameters
+    ----------
+    problem
+        The flow.
+    exact
+        The exact velocity in UFL, if it is known. The table then has the L2 error.
+    forces
+        The boundaries whose forces, and fluxes of any scalars, are listed. By default all of them are.
+    t_end
+        The time to run to. Without it the flow is steady.
+    **solver_options
+        These are passed to the `SteadySolver` or the `TimeStepper`.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    InputError
+        If the mesh moves.
+    SolverError
+        If one of the solves fails.
+
+    Examples
+    --------
+    >>> both = pm.compare(problem, exact=parabola)
+    >>> both["L2 error", "PMPG"] < 1e-10 and both["L2 error", "Taylor-Hood"] < 1e-10
+    True
     """
     if not isinstance(problem, FlowProblem):
         raise InputError(f"compare takes a pm.FlowProblem, not a {type(problem).__name__}.")

@@ -29,27 +29,59 @@ def _metric(u: Any, axisymmetric: bool | None) -> Metric:
 
 
 def vorticity(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
-    """curl u, projected onto continuous elements of the velocity's degree: a scalar in 2D, unless there is a swirl.
-
-    `axisymmetric` is by default that of the problem which has this velocity, or its mesh.
-    """
-    return _projected(_metric(u, axisymmetric).curl(u), u, "vorticity")
-
-
-def q_criterion(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
-    """Q = ½ (|Ω|² − |S|²), which is positive in a vortex, where the rotation Ω outweighs the strain S.
+    """Compute curl u, projected onto continuous elements of the velocity's degree.
 
     Parameters
     ----------
     u
         The velocity.
     axisymmetric
-        As for `vorticity`.
+        Whether x is an axis and y the radius. By default this follows the problem that the velocity, or its mesh,
+        belongs to.
+
+    Returns
+    -------
+    firedrake.Function
+        A scalar in two dimensions, and a vector in three or with a swirl.
+
+    Raises
+    ------
+    InputError
+        If `u` is not a vector `Function`.
+
+    Examples
+    --------
+    >>> print(f"{pm.probe(pm.vorticity(u), (1, 0)):.3f}")
+    -6.000
+    """
+    return _projected(_metric(u, axisymmetric).curl(u), u, "vorticity")
+
+
+def q_criterion(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
+    """Compute Q = ½ (|Ω|² − |S|²), which is positive in a vortex, where the rotation Ω outweighs the strain S.
+
+    Parameters
+    ----------
+    u
+        The velocity.
+    axisymmetric
+        As in `vorticity`.
 
     Returns
     -------
     firedrake.Function
         Its projection onto continuous elements of the velocity's degree.
+
+    Raises
+    ------
+    InputError
+        If `u` is not a vector `Function`.
+
+    Examples
+    --------
+    >>> rotation = Function(V).interpolate(as_vector([-y, x]))
+    >>> print(f"{pm.probe(pm.q_criterion(rotation), (1, 0.5)):.3f}")
+    1.000
     """
     gradient = _metric(u, axisymmetric).grad(u)
     return _projected(-fd.inner(gradient, gradient.T) / 2, u, "q_criterion")
@@ -65,9 +97,32 @@ def _projected(expression: Any, u: fd.Function, name: str) -> fd.Function:
 
 @untapeable
 def stream_function(u: fd.Function, axisymmetric: bool | None = None) -> fd.Function:
-    """The ψ that best fits u = (∂ψ/∂y, −∂ψ/∂x). It is zero at the lower left of the domain.
+    """Compute the stream function ψ that best fits u = (∂ψ/∂y, −∂ψ/∂x).
 
-    If the flow is `axisymmetric`, as for `vorticity`, it is Stokes's: its slopes give y u, and 2πψ is a flow rate.
+    In an axisymmetric flow it is Stokes's stream function, whose derivatives give y u, so that 2πψ is a flow rate. If
+    the velocity has no stream function, as round a source, there is a warning.
+
+    Parameters
+    ----------
+    u
+        The velocity on a plane mesh.
+    axisymmetric
+        As in `vorticity`.
+
+    Returns
+    -------
+    firedrake.Function
+        It is zero at the lower left of the domain.
+
+    Raises
+    ------
+    InputError
+        If `u` is not a vector `Function` in two dimensions.
+
+    Examples
+    --------
+    >>> print(f"{pm.probe(pm.stream_function(u), (1, 1)):.3f}")
+    1.000
     """
     mesh, degree, _ = _space_of(u)
     if mesh.geometric_dimension != 2:
@@ -106,13 +161,57 @@ def l2_norm(expression: Any, u: fd.Function, axisymmetric: bool | None = None) -
 
 @untapeable
 def divergence_norm(u: fd.Function, axisymmetric: bool | None = None) -> float:
-    """‖div u‖ in L2, which counts what leaks between the enforced points. `axisymmetric` is as for `vorticity`."""
+    """Return the L2 norm of div u, which includes the divergence between the constrained points.
+
+    Parameters
+    ----------
+    u
+        The velocity.
+    axisymmetric
+        As in `vorticity`.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    InputError
+        If `u` is not a vector `Function`.
+
+    Examples
+    --------
+    >>> pm.divergence_norm(u) < 1e-10
+    True
+    """
     return l2_norm(_metric(u, axisymmetric).div(u), u, axisymmetric)
 
 
 @untapeable
 def mass_imbalance(u: fd.Function, axisymmetric: bool | None = None) -> float:
-    """The largest net flux out of one cell. `axisymmetric` is as for `vorticity`."""
+    """Return the largest net flow out of any one cell.
+
+    Parameters
+    ----------
+    u
+        The velocity.
+    axisymmetric
+        As in `vorticity`.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    InputError
+        If `u` is not a vector `Function`.
+
+    Examples
+    --------
+    >>> pm.mass_imbalance(u) < 1e-10
+    True
+    """
     mesh, metric = _space_of(u)[0], metric_of(u, axisymmetric)
     dx = metric.measure(fd.dx(domain=mesh, degree=flux_degree(u.function_space())))
     fluxes = fd.assemble(metric.div(u) * fd.TestFunction(broken_space(mesh)) * dx)

@@ -49,7 +49,32 @@ def _cycles(signal: CubicSpline) -> np.ndarray:
 
 
 def strouhal_number(t: Any, signal: Any, speed: float = 1.0, length: float = 1.0, after: float | None = None) -> float:
-    """f L / U, with f from the whole cycles of `signal` after the time `after`."""
+    """Return f L / U, where f is the frequency of a signal over its whole cycles.
+
+    Parameters
+    ----------
+    t, signal
+        The increasing times, and the value at each of them.
+    speed, length
+        The reference speed U and length L. With the defaults, the result is the frequency itself.
+    after
+        The time before which the signal is ignored.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    InputError
+        If the signal does not have two regular cycles.
+
+    Examples
+    --------
+    >>> times = np.linspace(0, 20, 401)
+    >>> print(f"{pm.strouhal_number(times, np.sin(2 * np.pi * 0.2 * times)):.3f}")
+    0.200
+    """
     times = _cycles(_spline(t, signal, after))
     if not len(times):
         raise InputError(
@@ -60,7 +85,20 @@ def strouhal_number(t: Any, signal: Any, speed: float = 1.0, length: float = 1.0
 
 @dataclass(frozen=True)
 class Coefficients:
-    """2 F / (U² A) over the whole history, and figures over its last whole cycles."""
+    """The coefficients of drag and lift, from `force_coefficients`.
+
+    Attributes
+    ----------
+    t, drag, lift : numpy.ndarray
+        The times and the two coefficients, over the whole history.
+    mean_drag, max_drag, mean_lift, max_lift : float
+        The means and the peaks over the whole cycles that follow the time `after`.
+    lift_amplitude : float
+        Half of the range of the lift.
+    strouhal : float or None
+        The Strouhal number of the lift. It is None if the lift does not oscillate regularly, and the other figures then
+        cover all the time after `after`.
+    """
 
     t: np.ndarray
     drag: np.ndarray
@@ -69,10 +107,12 @@ class Coefficients:
     max_drag: float
     mean_lift: float
     max_lift: float
-    #: Half of the lift's range.
     lift_amplitude: float
-    #: None if the lift does not oscillate regularly; the other figures then cover all the time after `after`.
     strouhal: float | None
+
+    def __repr__(self) -> str:
+        cycles = "no regular cycles" if self.strouhal is None else f"Strouhal number {self.strouhal:.4g}"
+        return f"<Coefficients: mean drag {self.mean_drag:.5g}, mean lift {self.mean_lift:.5g}, {cycles}>"
 
 
 def force_coefficients(
@@ -83,7 +123,37 @@ def force_coefficients(
     after: float | None = None,
     area: float | None = None,
 ) -> Coefficients:
-    """Drag along x and lift along y, from a `History` of the force. In 3D, give the reference `area` too."""
+    """Turn the history of a force into the coefficients of drag, along x, and of lift, along y.
+
+    Parameters
+    ----------
+    history
+        A `History` that has recorded the force.
+    boundary
+        The boundary, as it was given to the history's `forces`.
+    speed, length
+        The reference speed and length. In two dimensions a coefficient is 2 F / (speed² length).
+    after
+        The time from which the means, the peaks and the frequency are taken.
+    area
+        The reference area, which takes the place of the length in three dimensions.
+
+    Returns
+    -------
+    Coefficients
+
+    Raises
+    ------
+    InputError
+        If the history lacks that force or is too short, or a force in three dimensions has no `area`.
+
+    Examples
+    --------
+    >>> history = pm.History(forces="wall")
+    >>> result = pm.TimeStepper(problem, dt=0.01).run(0.1, callback=history)
+    >>> print(f"{pm.force_coefficients(history, 'wall', speed=1, length=2).mean_drag:.3f}")
+    2.400
+    """
     speed, length, t, forces = positive("speed", speed), positive("length", length), history.t, history[boundary]
     if forces.shape[1:] == (3,) and area is None:
         raise InputError("In 3D the coefficients need the reference area.")

@@ -37,8 +37,22 @@ class Surface:
     cells: np.ndarray
     comm: Any
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} at {len(self.points):,} nodes>"
+
     def write(self, path: str | os.PathLike) -> None:
-        """Write the wall with all its fields to a `.vtu` file. It is collective."""
+        """Write the wall with all its fields for ParaView. Under MPI every rank must call it.
+
+        Parameters
+        ----------
+        path
+            The file, which must end in ".vtu".
+
+        Raises
+        ------
+        InputError
+            If the path has another suffix.
+        """
         import meshio
 
         if (target := Path(path)).suffix != ".vtu":
@@ -56,21 +70,53 @@ class Surface:
         on_root(self.comm, save)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SurfaceTraction(Surface):
-    """The fluid's force on each unit of a wall's area, over the density. `shear` is its part along the wall."""
+    """The traction on a wall in three dimensions, at the wall's nodes, from `wall_traction`.
+
+    Attributes
+    ----------
+    points, cells : numpy.ndarray
+        The positions of the nodes, and the triangles that join them.
+    traction : numpy.ndarray
+        The force of the fluid on each unit of the wall's area, divided by the density.
+    shear : numpy.ndarray
+        The part of the traction that lies along the wall.
+    """
 
     traction: np.ndarray
     shear: np.ndarray
 
     def skin_friction(self, speed: float = 1.0) -> np.ndarray:
-        """2 |τ| / U²."""
+        """Return the skin friction coefficient 2 |τ| / U², where τ is the `shear`.
+
+        Parameters
+        ----------
+        speed
+            The reference speed U.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return 2 * np.linalg.norm(self.shear, axis=1) / positive("speed", speed) ** 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class MeanShear(Surface):
-    """The mean `shear` vector, the mean of its `magnitude` (TAWSS), and the oscillatory shear index, from 0 to ½."""
+    """The shear stress on a wall, averaged over time by an `Average`.
+
+    Attributes
+    ----------
+    points, cells : numpy.ndarray
+        The positions of the nodes, and the triangles or lines that join them.
+    shear : numpy.ndarray
+        The mean of the shear vector.
+    magnitude : numpy.ndarray
+        The mean of its length, known as TAWSS.
+    oscillatory_index : numpy.ndarray
+        The oscillatory shear index, which runs from 0 for a shear that keeps its direction to ½ for one with no mean.
+    """
 
     shear: np.ndarray
     magnitude: np.ndarray

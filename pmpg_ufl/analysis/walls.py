@@ -25,54 +25,88 @@ from .surfaces import SurfaceTraction, Wall
 
 @dataclass(frozen=True)
 class WallTraction:
-    """The fluid's force on each unit of a wall's length, over the density, at the wall's nodes.
+    """The traction along a wall in two dimensions, at the wall's nodes, from `wall_traction`.
 
     Each piece of the wall runs from its leftmost end, or else from its lowest. A closed one starts at its leftmost
     point and runs clockwise. A wall inside the mesh is followed along both faces, first with the fluid on the left.
+
+    Attributes
+    ----------
+    points, tangents : numpy.ndarray
+        The position of each node, and the direction of the wall there.
+    s : numpy.ndarray
+        The distance along the wall.
+    traction : numpy.ndarray
+        The force of the fluid on each unit of the wall's length, divided by the density.
+    weights : numpy.ndarray
+        The length that each node stands for, or in an axisymmetric flow the area of its ring.
+    separation : numpy.ndarray
+        The points at which the shear changes its sign and the flow beside the wall converges, one in each row.
+    reattachment : numpy.ndarray
+        The points at which it changes its sign and that flow diverges. A stagnation point is one too.
     """
 
     points: np.ndarray
-    #: The distance along the wall.
     s: np.ndarray
     tangents: np.ndarray
     traction: np.ndarray
-    #: The length that each node stands for, or in an axisymmetric flow the area of its ring.
     weights: np.ndarray
-    #: Where the shear changes sign with the flow beside the wall converging, one point a row.
     separation: np.ndarray
-    #: Where it changes sign with that flow diverging, as at a stagnation point too.
     reattachment: np.ndarray
+
+    def __repr__(self) -> str:
+        turns = f"{len(self.separation)} point(s) of separation and {len(self.reattachment)} of reattachment"
+        return f"<WallTraction at {len(self.points):,} nodes, with {turns}>"
 
     @property
     def shear(self) -> np.ndarray:
+        """The component of the traction along the wall."""
         return (self.traction[:, :2] * self.tangents).sum(axis=1)
 
     def skin_friction(self, speed: float = 1.0) -> np.ndarray:
-        """2 τ / U²."""
+        """Return the skin friction coefficient 2 τ / U², where τ is the `shear`.
+
+        Parameters
+        ----------
+        speed
+            The reference speed U.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return 2 * self.shear / positive("speed", speed) ** 2
 
 
 @untapeable
 def wall_traction(solver: Any, boundary: Boundary, method: str = "multipliers") -> WallTraction | SurfaceTraction:
-    """The traction on a boundary.
+    """Compute the force that the fluid exerts on each unit of a wall's area, divided by the density.
 
     Parameters
     ----------
     solver
-        A solver, or its result.
+        A solver that has solved, or its result.
     boundary
-        A name, a marker, or a list of them.
+        The wall.
     method
-        Whether it comes from the "multipliers", or from the "stress" of the solution alone.
+        "multipliers" takes the traction from the reactions of the boundary condition, which is the more accurate way.
+        "stress" differentiates the velocity.
 
     Returns
     -------
     WallTraction or SurfaceTraction
         The first follows a line in 2D. The second covers a surface in 3D, and can `write` itself for ParaView.
 
+    Raises
+    ------
+    InputError
+        If nothing has been solved yet, or the boundary or the method is unknown.
+
     Examples
     --------
-    >>> pm.wall_traction(solver, "wall").write("wall.vtu")
+    >>> floor = pm.wall_traction(solver, 3)
+    >>> print(f"{floor.skin_friction(speed=1).mean():.3f}")
+    1.200
     """
     result = result_of(solver)
     if method not in ("multipliers", "stress"):

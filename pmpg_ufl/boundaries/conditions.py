@@ -13,9 +13,29 @@ from ..support.fields import as_field
 
 @dataclass(frozen=True)
 class Slip:
-    """No flow through the wall and no shear along it.
+    """A boundary condition for a wall without friction, or for a plane of symmetry.
 
-    Where the wall turns by more than `corner_angle` degrees at a node, both normals are held.
+    No fluid passes through the wall, and there is no shear along it. A `DirichletBC` wins where the two meet.
+
+    Parameters
+    ----------
+    boundary
+        The wall. A round one needs curved cells.
+    corner_angle
+        A node at which the wall turns by more than this many degrees is a corner, and the velocity along both normals
+        is zero there.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the wall moves, or lies inside the mesh.
+
+    Examples
+    --------
+    >>> problem.bcs = [DirichletBC(V, (1, 0), 1), pm.Slip("wall")]
+    >>> result = solver.solve()
+    >>> print(f"{pm.probe(u, (1, 0))[0]:.3f}")
+    1.000
     """
 
     boundary: Boundary
@@ -24,23 +44,31 @@ class Slip:
 
 @dataclass(frozen=True)
 class Inflow:
-    """A flow rate through a flat inlet, along its normal. The discrete flux is exact.
+    """A boundary condition that sends a given flow rate through a flat inlet, along its normal.
 
     Parameters
     ----------
     boundary
-        The inlet. Where it meets a `DirichletBC` that gives the normal speed, its own speed is zero, and it wins.
+        The inlet. Its speed is zero where it meets a `DirichletBC` that sets the normal velocity.
     flow_rate
-        The volume that enters in unit time: a number, a `Constant`, or UFL in `t` such as a `Series` gives.
+        The volume that enters in unit time. It is a number, a `Constant`, or UFL in `t` such as a `Series` gives. The
+        profile is scaled so that the discrete flow rate is exact.
     profile
-        "developed" is that of steady flow in a long duct of this section, and "womersley" that of periodic flow.
-        "plug" is uniform.
+        "developed" is the profile of steady flow in a long duct of this section, and "womersley" is that of periodic
+        flow. "plug" is uniform.
     period
-        For "womersley", unless the flow rate is a periodic `Series`.
+        The period of a "womersley" profile. It is not needed if the flow rate is a periodic `Series`.
+
+    Raises
+    ------
+    InputError
+        If the profile is unknown. The problem raises it if the inlet is not flat, or moves.
 
     Examples
     --------
-    >>> pm.Inflow("inlet", flow_rate=1e-6 * (1 + sin(2 * pi * t)), profile="womersley", period=1.0)
+    >>> problem.bcs = [pm.Inflow("inlet", flow_rate=2.0), walls]
+    >>> print(f"{solver.solve().flow_rate('outlet'):.3f}")
+    2.000
     """
 
     boundary: Boundary
@@ -52,7 +80,9 @@ class Inflow:
         if self.profile not in ("developed", "plug", "womersley"):
             raise InputError(f"profile must be 'developed', 'plug' or 'womersley', not {self.profile!r}.")
         if self.period is not None and self.profile != "womersley":
-            raise InputError("A period belongs to profile='womersley'.")
+            raise InputError(
+                "A period has an effect only with profile='womersley'. Leave it out, or choose that profile."
+            )
 
 
 class Load:
@@ -66,7 +96,28 @@ class Load:
 
 @dataclass(frozen=True)
 class Traction(Load):
-    """g = `value`: the force on the fluid for each unit of area, over the density."""
+    """A boundary condition that applies a given force to each unit of area.
+
+    Parameters
+    ----------
+    value
+        The force on the fluid, divided by the area and by the density. It is a vector of numbers, a `Constant` or UFL,
+        and may depend on `t`.
+    boundary
+        The boundary that it acts on.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the value has the wrong shape, or the boundary is unknown.
+
+    Examples
+    --------
+    >>> problem.bcs = [DirichletBC(V, 0, 3), pm.Traction((0.1, 0), 4)]
+    >>> result = solver.solve()
+    >>> print(f"{pm.probe(u, (1, 1))[0]:.3f}")
+    1.000
+    """
 
     value: Any
     boundary: Boundary
@@ -77,7 +128,26 @@ class Traction(Load):
 
 @dataclass(frozen=True)
 class Pressure(Load):
-    """g = −p n, with p = `value` the pressure over the density."""
+    """A boundary condition that applies a pressure p, as the traction −p n.
+
+    Parameters
+    ----------
+    value
+        The pressure divided by the density. It is a number, a `Constant` or UFL, and may depend on `t`.
+    boundary
+        The open boundary that it acts on.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the value is no scalar, or the boundary is unknown or lies inside the mesh.
+
+    Examples
+    --------
+    >>> problem.bcs = [pm.Pressure(2.4, "inlet"), walls]
+    >>> print(f"{solver.solve().flow_rate('outlet'):.3f}")
+    1.000
+    """
 
     value: Any
     boundary: Boundary
@@ -88,7 +158,27 @@ class Pressure(Load):
 
 @dataclass(frozen=True)
 class Outflow(Load):
-    """g = ½ min(u·n, 0) u: free outflow that lets no kinetic energy in where the flow comes back."""
+    """A boundary condition for an outlet through which some fluid flows back in.
+
+    It applies the traction ½ min(u·n, 0) u, so that the backflow brings in no kinetic energy. Where the fluid leaves,
+    it is the same as giving no condition.
+
+    Parameters
+    ----------
+    boundary
+        The outlet.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the boundary is unknown, or lies inside the mesh.
+
+    Examples
+    --------
+    >>> problem.bcs = [inlet, walls, pm.Outflow("outlet")]
+    >>> print(f"{solver.solve().flow_rate('outlet'):.3f}")
+    1.000
+    """
 
     boundary: Boundary
 

@@ -43,7 +43,10 @@ class Section:
         self._areas, self._first = gathered(comm, -areas @ self._inward), comm.exscan(len(areas)) or 0
         self._free = np.flatnonzero(~gathered(comm, np.isin(self._nodes, self._rim(others))))
         if not self._areas[self._free].sum() > 0:
-            raise InputError(f"Other conditions give the velocity on all of the inlet {inflow.boundary!r}.")
+            raise InputError(
+                f"Other conditions give the velocity on all of the inlet {inflow.boundary!r}, so its pm.Inflow would "
+                "have no effect."
+            )
         self._has_rim = len(self._free) < len(self._areas)
 
         scalar = scalar_space(V)

@@ -13,10 +13,30 @@ from ..support.errors import InputError, finite
 
 @dataclass(frozen=True)
 class Moving:
-    """A boundary with this `displacement` from where the mesh has it at first; `boundary=None` moves every node.
+    """A boundary condition that moves a boundary as prescribed. The rest of the mesh follows it.
 
-    The displacement is UFL in `t` and the coordinates, which here mean the first ones. It may also be a `Function` on
-    the mesh of a solid. The fluid sticks to the boundary, unless `no_slip` is false or another condition follows.
+    Parameters
+    ----------
+    displacement
+        The displacement from the initial mesh. It is UFL in `t` and in the coordinates, which here mean the initial
+        ones. It may also be a `Function` on the mesh of a solid.
+    boundary
+        The boundary that moves. Without it, the displacement is that of every node of the mesh.
+    no_slip
+        Whether the fluid sticks to the boundary. Otherwise the boundary keeps its other conditions. A later condition
+        in `bcs` wins in either case.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the mesh is periodic, or if a slip wall, an `Inflow` or a `Windkessel` would move.
+
+    Examples
+    --------
+    >>> bump = pm.Moving((0, 0.1 * t * sin(pi * x / 2) ** 2), boundary=3)
+    >>> result = pm.TimeStepper(pm.FlowProblem(u, nu, [inlet, walls, bump], t=t), dt=0.02).run(0.04)
+    >>> print(f"{pm.probe(u, (1, 0.004))[1]:.3f}")
+    0.100
     """
 
     displacement: Any
@@ -51,26 +71,48 @@ class _ByDirection:
 
 
 class RigidBody:
-    """A wall that moves freely, as the fluid pushes it.
+    """A boundary condition for a rigid body that the fluid moves, with optional springs and dampers.
 
-    Masses and forces are divided by the fluid's density. Each number may be a `Constant`, and may be assigned later.
+    Masses and forces are divided by the fluid's density. Each number may be a `Constant`, and is an attribute that may
+    be assigned between steps. It needs a `TimeStepper`.
 
     Parameters
     ----------
     boundary
-        The body's surface.
-    mass, inertia
-        Zero is allowed. `inertia` is about z through the centre of mass, or in an axisymmetric flow about the axis.
+        The body's surface, which must not touch another wall.
+    mass
+        The body's mass, which may be zero.
     free
-        Any of "x", "y", "z" and "rotation", which needs `inertia` and `centre`.
-    stiffness, damping, force
-        One value, or one for each free direction; UFL in `t` is allowed. The springs rest where the position is zero.
-    centre
-        The centre of mass, on the first mesh.
+        The directions in which it may move: any of "x", "y", "z" and "rotation".
+    stiffness, damping
+        The constants of the springs and the dampers: one value, or one for each free direction. The springs are at rest
+        where the position is zero.
+    force
+        An outside force along the free directions, such as the weight less the buoyancy. It may be UFL in `t`.
+    inertia, centre
+        The moment of inertia and the centre of mass on the initial mesh, which "rotation" needs. The rotation is about
+        z, or in an axisymmetric flow about the axis.
     position, velocity
-        The start, along the free directions. The solver updates both.
+        The initial state along the free directions. The solver updates both.
     carries
-        Boundaries that follow the body and keep their own conditions. If that is all of them, no matrix changes.
+        Other boundaries that move with the body and keep their own conditions. If that is all of them, the mesh keeps
+        its shape, and one factorisation serves the whole run.
+
+    Raises
+    ------
+    InputError
+        If a direction is unknown, a number is negative, or a rotation has no `inertia` or `centre`.
+
+    Examples
+    --------
+    >>> corners = [(-2, -2), (2, -2), (2, 2), (-2, 2)]
+    >>> tank = pm.polygon_mesh(corners, ["wall"] * 4, 0.5, holes={"ball": pm.Circle((0, 0), 0.5)})
+    >>> W = pm.velocity_space(tank)
+    >>> ball = pm.RigidBody("ball", mass=2.0, free="y", force=-1.0)
+    >>> falling = pm.FlowProblem(Function(W), 0.1, [ball, DirichletBC(W, 0, pm.boundary(tank, "wall"))])
+    >>> result = pm.TimeStepper(falling, dt=0.05).run(0.1)
+    >>> print(ball.position[0] < 0)
+    True
     """
 
     stiffness, damping, position, velocity = _ByDirection(), _ByDirection(), _ByDirection(), _ByDirection()
@@ -100,16 +142,19 @@ class RigidBody:
         self.position, self.velocity = position, velocity
         self.coefficients()
 
+    def __repr__(self) -> str:
+        return f"<RigidBody {self.boundary!r}: free in {', '.join(self.free)}, at {self.position.round(6).tolist()}>"
+
     @property
     def centre(self) -> np.ndarray:
-        """The centre of mass, on the first mesh."""
+        """The centre of mass on the initial mesh."""
         return _present("centre", self._centre)
 
     @centre.setter
     def centre(self, point: Any) -> None:
         self._centre = list(point)
         if len(self.centre) not in (2, 3):
-            raise InputError("centre must be a point.")
+            raise InputError("centre must be a point with two or three coordinates.")
 
     @property
     def masses(self) -> np.ndarray:
@@ -142,7 +187,12 @@ class RigidBody:
         return np.array([self.position, self.velocity])
 
     def energy(self) -> float:
-        """Kinetic energy, and that of the springs."""
+        """Return the body's kinetic energy plus the energy in its springs, divided by the fluid's density.
+
+        Returns
+        -------
+        float
+        """
         return float(self.masses @ self.velocity**2 + self.stiffness @ self.position**2) / 2
 
     def loads(self) -> np.ndarray:

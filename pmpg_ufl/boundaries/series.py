@@ -18,10 +18,11 @@ from .series_file import read_columns
 
 
 class Series:
-    """A quantity that is given in time. `series(t)` is UFL, which is right at every time at which it is evaluated.
+    """A quantity that changes in time, given by a table or by a Python function.
 
-    A table is interpolated by a cubic spline, so a scheme of third order keeps its order. Its length does not affect
-    the compiled forms. UFL sees the value as a `Constant`, and cannot differentiate it by `t`.
+    `series(t)` is a UFL expression that has the right value at every time at which a scheme evaluates it. A table is
+    interpolated by a cubic spline, so a scheme of third order keeps its order. UFL sees the value as a `Constant`, so a
+    long table costs no compilation, and `diff` by `t` gives zero.
 
     Parameters
     ----------
@@ -39,8 +40,10 @@ class Series:
 
     Examples
     --------
-    >>> inflow = pm.Series([0, 0.2, 0.5, 0.8], [1, 4, 2, 1], period=1.0)
-    >>> inlet = pm.Inflow("inlet", flow_rate=inflow(t))
+    >>> pump = pm.Series([0, 0.25, 0.5, 0.75], [1, 2, 1, 0.5], period=1.0)
+    >>> problem.bcs = [pm.Inflow("inlet", flow_rate=pump(t)), walls]
+    >>> print(f"{pm.TimeStepper(problem, dt=0.025).run(0.25).flow_rate('outlet'):.3f}")
+    2.000
     """
 
     def __init__(self, times: Any, values: Any = None, period: Any = None) -> None:
@@ -54,23 +57,43 @@ class Series:
         else:
             self._function, self._span = _spline(times, values, self.period)
 
+    def __repr__(self) -> str:
+        span = f"with a period of {self.period:g}" if self.period else "from t = {:g} to {:g}".format(*self._span)
+        return f"<Series {span}>"
+
     @classmethod
     def read(
         cls, path: str | os.PathLike, column: Any = None, period: Any = None, comm: MPI.Comm = MPI.COMM_WORLD
     ) -> "Series":
-        """The series in a CSV or text file, whose first column holds the times.
+        """Read a series from a CSV or text file.
 
         Parameters
         ----------
         path
-            The file. It may have a title, headings and comments, and any usual separator and encoding.
+            The file. It may have a title, headings and comments, and any usual separator and encoding. The times are in
+            the column headed "t" or "time", or else in the first.
         column
-            The heading or the index of the values' column, or a list of them for a vector. It is needed only if
-            there are more than two columns.
+            The heading or the index of the column of values, or a list of them for a vector. It is needed only if there
+            are more than two columns.
         period
-            As for the class.
+            The time after which the series repeats.
         comm
-            The ranks that make this call.
+            The MPI ranks that make this call.
+
+        Returns
+        -------
+        Series
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, has a gap, or has several columns of values and none is chosen.
+
+        Examples
+        --------
+        >>> np.savetxt("pump.csv", [(0, 1), (1, 3), (2, 5)], delimiter=",", header="t,Q", comments="")
+        >>> print(f"{pm.Series.read('pump.csv').at(0.5):.1f}")
+        2.0
         """
         times, values = on_root(comm, lambda: read_columns(Path(path), column))
         try:
@@ -80,11 +103,26 @@ class Series:
 
     @property
     def period(self) -> float | None:
-        """The time after which it repeats, or None."""
+        """The time after which the series repeats, or None."""
         return None if self._period is None else positive("period", self._period)
 
     def at(self, time: float) -> Any:
-        """The value at a time, as a number or an array."""
+        """Return the value at one time.
+
+        Parameters
+        ----------
+        time
+            The time, as a number.
+
+        Returns
+        -------
+        float or numpy.ndarray
+
+        Raises
+        ------
+        InputError
+            If the time lies outside a table that has no period.
+        """
         first, last = self._span
         if period := self.period:
             time = first + (time - first) % period

@@ -23,27 +23,35 @@ _PARAMETERS = ("resistance", "capacitance", "distal_resistance", "distal_pressur
 
 @dataclass(frozen=True)
 class Windkessel:
-    """An outlet that stands for the vessels beyond it. It is implicit, so it sets no limit on the step.
+    """A boundary condition for an outlet that stands for the vessels beyond it.
 
-    Each parameter is a number, a `Constant` or UFL in `t`. As pressures are divided by the density, so are the
-    resistances, and the capacitance is multiplied by it.
+    The outlet's pressure is R Q + P, where Q is its flow rate and C dP/dt = Q − (P − P_d) / R_d. The law is implicit,
+    so it does not limit the time step. Each parameter is a number, a `Constant` or UFL in `t`. Divide the pressures and
+    the resistances by the density, and multiply the capacitance by it.
 
     Parameters
     ----------
     boundary
         The outlet.
     resistance
-        R, between the outlet and the capacitor. Alone, it gives the pressure R Q.
+        The resistance R between the outlet and the capacitor. Alone, it gives the pressure R Q.
     capacitance, distal_resistance
-        C, and R_d through which it drains.
+        The capacitance C, and the resistance R_d through which the capacitor drains.
     distal_pressure
-        P_d, at the far end.
+        The pressure P_d at the far end.
     initial_pressure
-        That of the capacitor when a run starts. By default it is P_d + R_d Q, as if the first flow had always been.
+        The capacitor's pressure when a run starts. By default it is P_d + R_d Q, in balance with the first flow.
+
+    Raises
+    ------
+    InputError
+        If a number is negative, or a capacitance has no distal resistance. The problem raises it if the outlet moves.
 
     Examples
     --------
-    >>> pm.Windkessel("iliac", resistance=6.8e7 / rho, capacitance=3.7e-10 * rho, distal_resistance=3.1e9 / rho)
+    >>> problem.bcs = [inlet, walls, pm.Windkessel("outlet", resistance=5.0)]
+    >>> print(f"{pm.probe(solver.solve().pressure(), (2, 0.5)):.3f}")
+    5.000
     """
 
     boundary: Boundary
@@ -58,7 +66,9 @@ class Windkessel:
         if self.initial_pressure is not None:
             finite("initial_pressure", self.initial_pressure)
             if not finite("capacitance", self.capacitance):
-                raise InputError("An initial_pressure is that of the capacitor, so it needs a capacitance.")
+                raise InputError(
+                    "initial_pressure is the pressure of the capacitor, so the Windkessel needs a capacitance."
+                )
 
 
 def _values(outlet: Windkessel) -> list[float]:
@@ -108,7 +118,10 @@ class Outlets:
             areas[flux.nodes] = flux.areas(None)
             conditions.zero_constrained(free := areas.copy())
             if not total(self.comm, abs(free).sum()) > 1e-9 * total(self.comm, abs(areas).sum()):
-                raise InputError(f"Other conditions give the flow through all of the Windkessel {outlet.boundary!r}.")
+                raise InputError(
+                    f"Other conditions give the flow through all of the Windkessel {outlet.boundary!r}. Remove them "
+                    "from that outlet."
+                )
         parameters = [as_parameter(name, getattr(outlet, name)) for outlet in outlets for name in _PARAMETERS]
         self.inputs = Inputs(self.comm, *parameters)
 

@@ -16,18 +16,23 @@ from .shapes import shape_of
 FLOW_CELLS = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
 
 
-def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None, swirl: bool = False) -> Any:
-    """A space for the velocity that is stable with point rows, whatever the cells.
+def describe_space(V: Any) -> str:
+    """The velocity's space in words, for a `repr`."""
+    return f"degree {degree_of(V)} on {shape_of(V.mesh()).plural}, {V.dim():,} velocity unknowns"
 
-    It is Lagrange's on quadrilaterals and hexahedra. On triangles it is Lagrange's on the Alfeld split, which joins
-    each cell's centre to its corners, and the velocity is then divergence-free everywhere. From degree 4 on, triangles
-    need no split for that, unless the edges at some vertex lie on only two lines. Tetrahedra are split from degree 3
-    on. At degree 2 they get quadratics with bubbles, whose divergence has no linear part in any cell.
+
+def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None, swirl: bool = False) -> Any:
+    """Return the recommended function space for the velocity on any mesh.
+
+    On quadrilaterals and hexahedra it has Lagrange elements. On triangles it has Lagrange elements on the Alfeld split,
+    which joins each cell's centre to its corners, and the velocity is then divergence-free everywhere. From degree 4
+    on, triangles need no split for that, unless the edges at some vertex lie on only two lines. Tetrahedra are split
+    from degree 3 on. At degree 2 they get quadratic elements with bubbles.
 
     Parameters
     ----------
     mesh
-        Of triangles, quadrilaterals, tetrahedra or hexahedra.
+        A mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
     degree
         The polynomial degree, which is at least 2. By default it is 2.
     swirl
@@ -44,11 +49,12 @@ def velocity_space(mesh: fd.MeshGeometry, degree: int | None = None, swirl: bool
 
     Examples
     --------
-    >>> u = Function(pm.velocity_space(UnitSquareMesh(8, 8)))
+    >>> pm.velocity_space(UnitSquareMesh(8, 8, quadrilateral=True), degree=3).dim()
+    1250
     """
     check_cells(mesh)
     if (degree := 2 if degree is None else count("degree", degree)) < 2:
-        raise InputError("The velocity needs degree 2 or more; at degree 1 the constraints lock it.")
+        raise InputError("The velocity needs degree 2 or more, because at degree 1 the divergence constraints lock it.")
     if swirl and mesh.geometric_dimension != 2:
         raise InputError("swirl=True is for an axisymmetric flow, which needs a plane mesh.")
     dim = 3 if swirl else mesh.geometric_dimension

@@ -47,16 +47,29 @@ class Constraint:
 
 @dataclass(frozen=True)
 class GaussPoints(Constraint):
-    """div v = 0 at the k×k Gauss points of each Q_k cell: the default.
+    """The default constraint, which sets the divergence to zero at the Gauss points of each cell.
 
-    On a simplex, or on each piece of a split one, div v is orthogonal to the polynomials of degree k − 1.
+    A quadrilateral of degree k has k × k such points, and a hexahedron k × k × k. On a triangle or a tetrahedron, or on
+    each piece of a split one, the divergence is orthogonal to the polynomials of degree k − 1. Each cell conserves
+    mass.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the velocity's space is not stable with it. Those of `velocity_space` all are.
+
+    Examples
+    --------
+    >>> problem.constraint == pm.GaussPoints()
+    True
     """
 
     def simplified(self, V: Any) -> Constraint:
         if (least := traits(V).stable_from) is None or degree_of(V) < least:
             raise InputError(
-                f"On {shape_of(V.mesh()).plural}, point rows are not stable with this space of degree {degree_of(V)}. "
-                "Use Function(pm.velocity_space(mesh)), or keep the space and pass constraint=pm.TaylorHood()."
+                f"On {shape_of(V.mesh()).plural}, the point constraints are not stable with this space of degree "
+                f"{degree_of(V)}. Use Function(pm.velocity_space(mesh)), or keep the space and pass "
+                "constraint=pm.TaylorHood()."
             )
         return self
 
@@ -69,7 +82,17 @@ class GaussPoints(Constraint):
 
 @dataclass(frozen=True)
 class TaylorHood(Constraint):
-    """The classical mixed method: div v is orthogonal to continuous elements of degree k − 1."""
+    """The constraint of the classical mixed method, with a continuous pressure of one degree less than the velocity.
+
+    It works with Lagrange elements of degree 2 or more on any cells. Mass is conserved in the whole domain, but not in
+    each cell.
+
+    Examples
+    --------
+    >>> classical = pm.SteadySolver(problem.with_constraint(pm.TaylorHood()))
+    >>> print(f"{classical.solve().force('wall')[0]:.3f}")
+    2.400
+    """
 
     pointwise = False
 
@@ -88,7 +111,8 @@ def _axes(s: float) -> list[tuple[float, float]]:
     return [(-s, 0), (s, 0), (0, -s), (0, s)]
 
 
-#: The paper's five schemes, on [−1, 1]². The cross has the spacing that leaks least (Appendix A).
+#: The paper's five sets of collocation points in [−1, 1]², by the names that `Collocation` takes. The cross has the
+#: spacing that leaks least.
 SCHEMES = {
     "gauss": _diagonal(3**-0.5),
     "diagonal": _diagonal(0.5),
@@ -116,9 +140,28 @@ def scheme_points(points: Any) -> np.ndarray:
 
 
 class Collocation(Constraint):
-    """div v = 0 at other points of each cell: the name of one of the paper's `SCHEMES`, or points in [−1, 1]².
+    """A constraint that sets the divergence to zero at points of your choice in each cell.
 
-    Each point stands for an equal share of its cell. Only the Gauss points conserve mass.
+    It is for studies of the method, on quadrilaterals and hexahedra. Points other than the Gauss points do not conserve
+    mass, and lose accuracy.
+
+    Parameters
+    ----------
+    points
+        The name of one of the paper's `SCHEMES`, or points in the reference cell [−1, 1]² or [−1, 1]³. Each stands for
+        an equal share of its cell.
+
+    Raises
+    ------
+    InputError
+        If the name is unknown, or a point is repeated or lies outside the cell.
+
+    Examples
+    --------
+    >>> problem.constraint = pm.Collocation("diagonal")
+    >>> result = solver.solve()
+    >>> print(solver.max_divergence() < 1e-9 < pm.divergence_norm(u))
+    True
     """
 
     def __init__(self, points: Any) -> None:

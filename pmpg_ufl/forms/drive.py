@@ -18,16 +18,18 @@ from ..support.parallel import total
 
 @dataclass(frozen=True, eq=False)
 class FlowRate:
-    """A `body_force` that drives a periodic channel or pipe at an exact mean velocity.
+    """A body force that drives a periodic channel or pipe at an exact mean velocity.
 
-    `solver.pressure_gradient()` is the gradient that this takes. Another force is added to it with `+`.
+    `solver.pressure_gradient()` returns the gradient that this takes.
 
     Parameters
     ----------
     mean_velocity
-        The volume's mean of the velocity along `direction`: a number, a `Constant` or UFL in `t`.
+        The mean over the volume of the velocity along `direction`. It is a number, a `Constant` or UFL in `t`.
     direction
-        One along which the mesh is periodic. Two components are a direction in the x–y plane.
+        A direction along which the mesh is periodic. Two components mean a direction in the x–y plane.
+    other_force
+        A further body force. `pm.FlowRate(1.0) + gravity` sets it too.
 
     Raises
     ------
@@ -36,7 +38,10 @@ class FlowRate:
 
     Examples
     --------
-    >>> problem = pm.FlowProblem(u, nu, DirichletBC(V, 0, "on_boundary"), body_force=pm.FlowRate(1.0) + gravity)
+    >>> W = pm.velocity_space(PeriodicRectangleMesh(4, 4, 2, 1, direction="x", quadrilateral=True))
+    >>> driven = pm.FlowProblem(Function(W), 0.1, DirichletBC(W, 0, "on_boundary"), body_force=pm.FlowRate(1.0))
+    >>> print(f"{pm.SteadySolver(driven).solve().pressure_gradient():.3f}")
+    -1.200
     """
 
     mean_velocity: Any
@@ -57,7 +62,7 @@ class FlowRate:
 
     def __add__(self, force: Any) -> "FlowRate":
         if isinstance(force, FlowRate):
-            raise InputError("A problem takes one pm.FlowRate.")
+            raise InputError("A problem takes one pm.FlowRate at most. For an oblique flow, give that one a direction.")
         force = force if isinstance(force, ufl.core.expr.Expr) else fd.as_vector(list(force))
         return replace(self, other_force=force if self.other_force is None else self.other_force + force)
 

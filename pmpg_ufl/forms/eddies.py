@@ -8,7 +8,7 @@ import ufl
 from ..elements.cells import degree_of
 from ..meshes.metric import metric_of
 from ..support.errors import InputError, positive
-from ..support.fields import as_parameter
+from ..support.fields import as_parameter, in_words
 from .fluids import shear_rate
 
 
@@ -17,6 +17,9 @@ class _Model:
         positive("The model's constant", constant)
         self.constant = as_parameter("The model's constant", constant)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({in_words(self.constant)})"
+
     def length(self, u: fd.Function) -> Any:
         """C Δ, with Δ the mean distance between the cell's nodes."""
         volume = abs(ufl.JacobianDeterminant(mesh := u.function_space().mesh()))
@@ -24,7 +27,24 @@ class _Model:
 
 
 class Smagorinsky(_Model):
-    """ν_t = (C Δ)² √(2 ε:ε)."""
+    """Smagorinsky's eddy viscosity, (C Δ)² γ, where γ is the shear rate and Δ the distance between nodes.
+
+    Parameters
+    ----------
+    constant
+        The constant C, as a number or a `Constant`.
+
+    Raises
+    ------
+    InputError
+        If the constant is not positive.
+
+    Examples
+    --------
+    >>> problem.eddy_viscosity = pm.Smagorinsky(0.15)
+    >>> print(solver.solve().force("wall")[0] > 2.4)
+    True
+    """
 
     def __init__(self, constant: Any = 0.1) -> None:
         super().__init__(constant)
@@ -38,7 +58,27 @@ class Smagorinsky(_Model):
 
 
 class WALE(_Model):
-    """ν_t = (C Δ)² |S|³ / (|ε|⁵ + |S|^(5/2)), with S = dev sym (∇u)²; it vanishes at walls (Nicoud and Ducros 1999)."""
+    """The wall-adapting eddy viscosity of Nicoud and Ducros (1999), for flows in three dimensions.
+
+    It is (C Δ)² |S|³ / (|ε|⁵ + |S|^(5/2)), where ε is the rate of strain, S is the symmetric and traceless part of
+    (∇u)², and Δ is the distance between nodes. It vanishes at walls and in pure shear.
+
+    Parameters
+    ----------
+    constant
+        The constant C, as a number or a `Constant`.
+
+    Raises
+    ------
+    InputError
+        If the constant is not positive. The problem raises it if the mesh is a plane.
+
+    Examples
+    --------
+    >>> box = Function(pm.velocity_space(UnitCubeMesh(2, 2, 2, hexahedral=True)))
+    >>> pm.FlowProblem(box, 1e-4, eddy_viscosity=pm.WALE()).eddy_viscosity
+    WALE(0.325)
+    """
 
     def __init__(self, constant: Any = 0.325) -> None:
         super().__init__(constant)

@@ -19,10 +19,29 @@ def shear_rate(gradient: Any, floor: Any = 0.0) -> Any:
 
 
 class Fluid:
-    """A fluid with the dissipation `potential(rate, **parameters)`, in UFL. Its shear stress is d potential / d rate.
+    """A fluid of your own, defined by its dissipation potential.
 
-    The potential must be convex. Each parameter is a number, which becomes a `Constant`, or UFL of `Constant`s. It is
-    kept in `parameters`, and is an attribute too.
+    The shear stress is the derivative of the potential by the shear rate, and the viscosity is that stress divided by
+    the rate. Pass the fluid to a `FlowProblem` as its `nu`.
+
+    Parameters
+    ----------
+    potential
+        A function `potential(rate, **parameters)` that returns UFL. It must be convex in the rate.
+    **parameters
+        Numbers, which become `Constant`s, or UFL of `Constant`s. Each is an attribute that may be assigned, and an
+        entry of the attribute `parameters`.
+
+    Raises
+    ------
+    InputError
+        If the potential does not return a UFL scalar.
+
+    Examples
+    --------
+    >>> newtonian = pm.Fluid(lambda rate, a: a * rate**2 / 2, a=0.3)
+    >>> print(f"{newtonian.viscosity_at(2.0):.3f}")
+    0.300
     """
 
     #: The parameters that `estimate_viscosity` fits unless told otherwise; None stands for all.
@@ -69,7 +88,12 @@ class Fluid:
         return other
 
     def copy(self) -> "Fluid":
-        """The same fluid, with `Constant`s of its own."""
+        """Return the same fluid with `Constant`s of its own.
+
+        Returns
+        -------
+        Fluid
+        """
         other = copy.copy(self)
         other.parameters = {name: fd.Constant(finite(name, value)) for name, value in self.parameters.items()}
         return other
@@ -79,19 +103,66 @@ class Fluid:
         return self.potential(shear_rate(gradient, floor), **self.parameters)
 
     def viscosity(self, rate: Any) -> Any:
-        """The shear stress over the rate, in UFL."""
+        """Return the viscosity as a UFL expression.
+
+        Parameters
+        ----------
+        rate
+            The shear rate, in UFL.
+
+        Returns
+        -------
+        ufl.core.expr.Expr
+        """
         rate = fd.variable(ufl.as_ufl(rate))
         return fd.diff(self.potential(rate, **self.parameters), rate) / rate
 
     def viscosity_at(self, rate: float) -> float:
-        """The same as a number, which must be positive."""
+        """Return the viscosity as a number.
+
+        Parameters
+        ----------
+        rate
+            The shear rate.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        InputError
+            If the viscosity is not positive there.
+        """
         self.check()
         viscosity = expand_derivatives(self.viscosity(fd.Constant(rate)))
         return positive(f"The viscosity of {self} at a shear rate of {rate:g}", viscosity)
 
 
 class PowerLaw(Fluid):
-    """ν = K γ^(n − 1), which levels off below the shear rate `min_rate`."""
+    """A fluid whose viscosity is K γ^(n − 1) at the shear rate γ.
+
+    Pass it to a `FlowProblem` as its `nu`.
+
+    Parameters
+    ----------
+    K
+        The consistency, divided by the density.
+    n
+        The index. The fluid thins under shear if it is below 1, and thickens if it is above.
+    min_rate
+        The shear rate below which the viscosity levels off. Keep it far below the shear rates of the flow.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not positive.
+
+    Examples
+    --------
+    >>> print(f"{pm.PowerLaw(K=2.0, n=0.5).viscosity_at(4.0):.3f}")
+    1.000
+    """
 
     fitted = ("K", "n")
 
@@ -108,7 +179,31 @@ class PowerLaw(Fluid):
 
 
 class Carreau(Fluid):
-    """ν = nu_inf + (nu_0 − nu_inf) (1 + (time γ)²)^((n − 1) / 2)."""
+    """A fluid whose viscosity is nu_inf + (nu_0 − nu_inf) (1 + (time γ)²)^((n − 1) / 2) at the shear rate γ.
+
+    Pass it to a `FlowProblem` as its `nu`.
+
+    Parameters
+    ----------
+    nu_0
+        The viscosity at rest.
+    time
+        The relaxation time. The viscosity begins to change at a shear rate of 1 / time.
+    n
+        The index of the power law at high shear rates.
+    nu_inf
+        The viscosity at an infinite shear rate.
+
+    Raises
+    ------
+    InputError
+        If `nu_inf` is not between 0 and `nu_0`, or another parameter is not positive.
+
+    Examples
+    --------
+    >>> print(f"{pm.Carreau(nu_0=1.0, time=1.0, n=0.5).viscosity_at(15**0.5):.3f}")
+    0.500
+    """
 
     fitted = ("nu_0", "time", "n")
 
@@ -126,7 +221,29 @@ class Carreau(Fluid):
 
 
 class Bingham(Fluid):
-    """ν = nu + yield_stress / √(γ² + min_rate²): the regularisation of Bercovier and Engelman (1980)."""
+    """A fluid with a yield stress, whose viscosity is nu + yield_stress / √(γ² + min_rate²) at the shear rate γ.
+
+    This is the regularisation of Bercovier and Engelman (1980). Pass it to a `FlowProblem` as its `nu`.
+
+    Parameters
+    ----------
+    nu
+        The plastic viscosity.
+    yield_stress
+        The yield stress, divided by the density.
+    min_rate
+        The shear rate below which the fluid creeps. Keep it far below the shear rates of the flow.
+
+    Raises
+    ------
+    InputError
+        If the yield stress is negative, or another parameter is not positive.
+
+    Examples
+    --------
+    >>> print(f"{pm.Bingham(nu=0.1, yield_stress=2.0).viscosity_at(4.0):.3f}")
+    0.600
+    """
 
     fitted = ("nu", "yield_stress")
 

@@ -16,14 +16,14 @@ from ..boundaries.motion import REPLACED, Motion
 from ..boundaries.nodal import NodalConditions
 from ..elements.cells import degree_of, full_degree, inner_surface, is_continuous, is_nodal, surface
 from ..elements.shapes import shape_of
-from ..elements.spaces import check_cells
+from ..elements.spaces import check_cells, describe_space
 from ..meshes.geometry import refuse_tangled
 from ..meshes.markers import EVERYWHERE, boundary_of, has_inner_facets, markers, on_facets
 from ..meshes.metric import Metric, has_own_radius, in_plane, metric_of, remember
 from ..support.closures import captured
 from ..support.derived import Inputs, Snapshot, derived, latest
 from ..support.errors import InputError, count, finite, warn
-from ..support.fields import as_field, is_uniform
+from ..support.fields import as_field, in_words, is_uniform
 from . import terms
 from .constraints import Constraint, GaussPoints
 from .drive import Drive, FlowRate
@@ -32,7 +32,7 @@ from .fluids import Fluid, shear_rate
 from .formulation import Formulation
 from .hydrostatics import Hydrostatics
 from .scalars.group import Scalars
-from .scalars.scalar import listed_scalars
+from .scalars.scalar import listed_scalars, scalar_names
 from .scalars.transport import Carrier
 from .sorting import LOADS, MOVERS, Sorter, listed, of_kind
 from .stabilisation import OpenLayer
@@ -42,52 +42,72 @@ Term = Callable[[Any], ufl.Form]
 
 
 class FlowProblem:
-    """An incompressible flow of unit density, whose velocity is `u`.
+    """An incompressible flow, described by its velocity, its viscosity and its boundary conditions.
 
-    A step minimises `functional(v)` over the velocities v that meet the constraints. Wherever the functional
-    holds `u` itself, it means the known velocity: extrapolated in a time step, and the solution in a steady state.
-    Each parameter is an attribute. All but `u`, `t`, `quadrature_degree` and `axisymmetric` may be assigned later.
+    The density is 1, so forces and pressures are divided by it. Each parameter is an attribute, and all but `u`, `t`,
+    `quadrature_degree` and `axisymmetric` may be assigned between solves.
 
     Parameters
     ----------
     u
-        A `Function` on `velocity_space(mesh, k)`, or on other continuous Lagrange elements. It holds the start, and
-        the result.
+        A `Function` on `velocity_space(mesh)`, or on other continuous Lagrange elements. It holds the initial velocity,
+        and the solvers write their result into it.
     nu
-        The kinematic viscosity: a number, a `Constant`, an expression or a `Fluid`.
+        The kinematic viscosity. It is a number, a `Constant`, a UFL expression or a `Fluid`.
     bcs
-        `DirichletBC`s, and conditions such as `Slip` and `Pressure`. A boundary with none is a free outlet.
+        Firedrake's `DirichletBC`s, and conditions such as `Inflow`, `Slip` and `Pressure`. A boundary that has none is
+        a free outlet. Where two `DirichletBC`s meet, the later one wins.
     body_force
         The force on each unit of mass, or a `FlowRate`.
     t
-        The `Constant`, or `Function` on the space "R", that the data know as the time. A stepper advances it.
+        The `Constant`, or the `Function` on the space "R", that your data use as the time. A `TimeStepper` advances it.
     constraint
-        `GaussPoints()`, which is the default, `TaylorHood()` or a `Collocation`.
+        How incompressibility is imposed: by `GaussPoints()`, which is the default, by `TaylorHood()`, or by a
+        `Collocation`.
     stress
-        "laplacian" or "symmetric". By default it is the first, unless the viscosity or the walls need the second.
+        The form of the viscous term, "laplacian" or "symmetric". They differ in what a traction means. The default is
+        the first, unless the viscosity varies in space, a slip wall is curved or a body rotates.
     quadrature_degree
-        That of `dx` and `ds`: by default 2k + 1, and 3k for the skew convection.
+        The degree of the quadrature rules. For elements of degree k it is 2k + 1 by default, or 3k with the skew form
+        of the convection.
     convection
-        "advective" or "skew". The attribute is N as a function of the velocity, or None for Stokes flow.
+        "advective" is (u·∇)u. "skew" adds ½ (div u) u, so that an under-resolved flow gains no energy. The attribute is
+        a function from the velocity to that term, and assigning None to it gives Stokes flow.
     eddy_viscosity
-        A function from the velocity to UFL, such as `Smagorinsky()`.
+        `Smagorinsky()`, `WALE()`, or your own function from the velocity to UFL.
     stabilisation
-        Whether to damp the wiggles of convection that the mesh does not resolve. It keeps the order of accuracy.
+        Whether to damp the wiggles that appear where the mesh does not resolve the convection. The order of accuracy
+        stays the same.
     axisymmetric
-        Whether the mesh is the half plane y ≥ 0 of a body of revolution, whose axis is x. A third component of `u`
-        is then the swirl. The axis needs no condition, and forces and flow rates are those of the whole body.
+        Whether the mesh is the half plane y ≥ 0 of a body of revolution, whose axis is x. A third component of `u` is
+        then the swirl. The axis needs no condition, and forces and flow rates are those of the whole body.
     scalars
-        `Scalar`s that the flow carries. The force, the viscosity and added terms may depend on their `Function`s.
+        The `Scalar`s that the flow carries. The force, the viscosity and added terms may depend on their `Function`s.
+
+    Attributes
+    ----------
+    terms : dict
+        The parts of the functional other than the inertia, by name. Each is a function from v to an integral.
+    dx, ds : ufl.Measure
+        The measures of the cells and of the boundary, with the problem's quadrature and any factor 2πy.
+    mesh : firedrake.MeshGeometry
+        The velocity's mesh.
 
     Raises
     ------
     InputError
         If the space, the mesh or the data cannot be used.
 
+    Notes
+    -----
+    A time step minimises `functional(v)` over the velocities v that meet the constraints. Wherever the functional holds
+    `u` itself, it means the known velocity, which is extrapolated in a time step and is the solution in a steady state.
+
     Examples
     --------
-    >>> problem = pm.FlowProblem(Function(V), 0.01, [DirichletBC(V, (1, 0), 4), DirichletBC(V, 0, (1, 2, 3))])
-    >>> problem.nu = 0.001
+    >>> lid = [DirichletBC(V, (1, 0), 4), DirichletBC(V, 0, (1, 2, 3))]
+    >>> pm.FlowProblem(Function(V), nu=0.01, bcs=lid)
+    <FlowProblem: degree 2 on quadrilaterals, 306 velocity unknowns, nu = 0.01, 2 condition(s), GaussPoints()>
     """
 
     @no_annotations
@@ -128,6 +148,12 @@ class FlowProblem:
         (flow := self.formulation()).conditions.values()
         flow.scalars.given_values()
 
+    def __repr__(self) -> str:
+        parts = [describe_space(self.space), f"nu = {in_words(self.nu)}", f"{len(listed(self.bcs))} condition(s)"]
+        parts += ["axisymmetric"] * self.axisymmetric + ["a body force"] * (self.body_force is not None)
+        parts += [f"the scalar {name!r}" for name in scalar_names(listed_scalars(self.scalars))]
+        return f"<FlowProblem: {', '.join(parts)}, {self.constraint!r}>"
+
     @property
     def u(self) -> fd.Function:
         """The velocity."""
@@ -136,7 +162,10 @@ class FlowProblem:
     @u.setter
     def u(self, other: Any) -> None:
         if other is not self._u:
-            raise InputError("A problem keeps its u. Call problem.u.assign(...), or make a new FlowProblem.")
+            raise InputError(
+                "A problem keeps its u, which cannot be replaced. Call problem.u.assign(...), or make a new "
+                "FlowProblem."
+            )
 
     @property
     def t(self) -> Any:
@@ -146,7 +175,9 @@ class FlowProblem:
     @t.setter
     def t(self, other: Any) -> None:
         if other is not self._t:
-            raise InputError("A problem keeps its t, which its data hold. Call problem.t.assign(...).")
+            raise InputError(
+                "A problem keeps its t, because its data refer to that object. Call problem.t.assign(...)."
+            )
 
     @property
     def axisymmetric(self) -> bool:
@@ -154,16 +185,37 @@ class FlowProblem:
         return self._metric.axisymmetric
 
     def grad(self, v: Any) -> Any:
-        """The gradient of a vector, for added terms. In an axisymmetric flow it is 3×3."""
+        """Return the gradient of a vector in the problem's own coordinates, for use in added terms.
+
+        Parameters
+        ----------
+        v
+            A vector in UFL.
+
+        Returns
+        -------
+        ufl.core.expr.Expr
+            In an axisymmetric flow it is the 3×3 gradient in cylindrical coordinates.
+        """
         return self._metric.grad(v)
 
     def div(self, v: Any) -> Any:
-        """Its trace."""
+        """Return the divergence of a vector, which is the trace of `grad`.
+
+        Parameters
+        ----------
+        v
+            A vector in UFL.
+
+        Returns
+        -------
+        ufl.core.expr.Expr
+        """
         return self._metric.div(v)
 
     @property
     def stress(self) -> str:
-        """The form of the viscous stress: as it was given, or else as the viscosity and the walls need it."""
+        """The form of the viscous term in use, "laplacian" or "symmetric"."""
         if self._stress is not None:
             return self._stress
         conditions = latest(self._sorter.conditions)
@@ -177,7 +229,7 @@ class FlowProblem:
 
     @property
     def viscosity(self) -> Any:
-        """The viscosity that the flow `u` has, eddies included, in UFL."""
+        """The viscosity at the present velocity, including any eddy viscosity, in UFL."""
         nu = (
             self.nu.viscosity(shear_rate(self.grad(self.u), self._rate_floor))
             if isinstance(self.nu, Fluid)
@@ -186,7 +238,17 @@ class FlowProblem:
         return nu if self.eddy_viscosity is None else nu + self.eddy_viscosity(self.u)
 
     def dissipation(self, v: Any) -> ufl.Form:
-        """D(v), the term "dissipation"."""
+        """Return the viscous dissipation, which is the entry "dissipation" of `terms`.
+
+        Parameters
+        ----------
+        v
+            The velocity that is varied.
+
+        Returns
+        -------
+        ufl.Form
+        """
         return self._density(self.grad(v)) * self.dx
 
     def _density(self, gradient: Any) -> Any:
@@ -205,7 +267,17 @@ class FlowProblem:
         return result
 
     def traction(self, v: Any) -> ufl.Form:
-        """−∫ g·v ds, the term "traction"."""
+        """Return −∫ g·v ds for the tractions g of the boundary conditions, which is the entry "traction" of `terms`.
+
+        Parameters
+        ----------
+        v
+            The velocity that is varied.
+
+        Returns
+        -------
+        ufl.Form
+        """
         mesh, work = self.mesh, []
         for g, where in self._sorter.tractions(*of_kind(listed(self.bcs), LOADS)):
             # Unlike a measure of several markers, this counts a facet in two groups once.
@@ -217,15 +289,25 @@ class FlowProblem:
         return sum(work)
 
     def add_term(self, name: str, term: Term) -> None:
-        """Add a potential, which time steps treat implicitly.
+        """Add a potential to the functional. The solvers differentiate it, and time steps treat it implicitly.
 
         Parameters
         ----------
         name
             Its key in `terms`, which must be new.
         term
-            A function from v to an integral, such as `lambda v: 0.5 * drag * inner(v, v) * dx`. In an
-            axisymmetric flow each measure gets the factor 2πr.
+            A function from the velocity v to an integral. In an axisymmetric flow each measure gets the factor 2πy.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the function does not return an integral that depends on v.
+
+        Examples
+        --------
+        >>> problem.add_term("porous", lambda v: 0.5 * 10 * inner(v, v) * dx)
+        >>> print(pm.probe(solver.solve().velocity(), (1, 0.5))[0] < 1.5)
+        True
         """
         if name in self.terms:
             raise InputError(f"There is a term {name!r} already. To replace it, assign to problem.terms[{name!r}].")
@@ -233,15 +315,48 @@ class FlowProblem:
         self.terms[name] = term
 
     def functional(self, v: Any, instant: Instant = STEADY) -> ufl.Form:
-        """(1 / 2σ) ∫ |a(v) + N − f|² dx, plus each of `terms`."""
+        """Return the functional that a time step minimises: (1 / 2σ) ∫ |a(v) + N − f|² dx, plus each of `terms`.
+
+        Parameters
+        ----------
+        v
+            The velocity that is varied.
+        instant
+            The time scheme's σ and acceleration, which the solvers supply. The default is a steady state.
+
+        Returns
+        -------
+        ufl.Form
+        """
         return self.formulation().functional(v, instant)
 
     def residual(self, instant: Instant = STEADY) -> ufl.Form:
-        """The functional's gradient at v = u: the momentum balance without the constraint forces."""
+        """Return the derivative of the functional at v = u, which is the momentum balance without the pressure.
+
+        Parameters
+        ----------
+        instant
+            As in `functional`.
+
+        Returns
+        -------
+        ufl.Form
+        """
         return self.formulation().residual(instant)
 
     def with_constraint(self, constraint: Constraint) -> "FlowProblem":
-        """The same flow, in the same `u` and `t`, with another kind of rows. Editing one leaves the other as it is."""
+        """Return a copy of the problem that imposes incompressibility in another way.
+
+        Parameters
+        ----------
+        constraint
+            `GaussPoints()`, `TaylorHood()` or a `Collocation`.
+
+        Returns
+        -------
+        FlowProblem
+            It shares `u` and `t` with this one. Editing one of the two leaves the other as it is.
+        """
         other = copy.copy(self)
         other.constraint = _constraint(constraint, self.space)
         return other
@@ -406,7 +521,9 @@ def _velocity_space(u: Any) -> Any:
     if not is_continuous(V) or not is_nodal(V):
         raise InputError(f"The velocity needs continuous Lagrange elements, not {element}. {cure}")
     if degree_of(V) < 2:
-        raise InputError(f"The velocity needs degree 2 or more; at degree 1 the constraints lock it. {cure}")
+        raise InputError(
+            f"The velocity needs degree 2 or more, because at degree 1 the divergence constraints lock it. {cure}"
+        )
     return V
 
 

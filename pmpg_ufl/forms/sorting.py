@@ -78,7 +78,7 @@ class Sorter:
         inlets = of_kind(bcs, Inflow)
         if motion is not None:
             if any(self._moves(wall.boundary) for wall in slips):
-                raise InputError("A slip wall cannot move. Leave it still, or hold one component with a DirichletBC.")
+                raise InputError("A slip wall cannot move. Leave it still, or set one component with a DirichletBC.")
             if any(self._moves(inlet.boundary) for inlet in inlets):
                 raise InputError("The inlet of a pm.Inflow cannot move. Leave it still, or give it a DirichletBC.")
             walls = iter(motion.walls)

@@ -26,7 +26,27 @@ class Group(tuple):
 
 
 def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
-    """Give names to markers, as in `{1: "inlet", 2: "outlet"}`."""
+    """Give names to the boundary markers of a mesh. The names survive refinement and checkpoints.
+
+    Parameters
+    ----------
+    mesh
+        The mesh, which is changed in place.
+    names
+        The name for each marker. Several markers may share one.
+
+    Raises
+    ------
+    InputError
+        If the mesh has no such marker, or a name cannot be used.
+
+    Examples
+    --------
+    >>> square = UnitSquareMesh(4, 4)
+    >>> pm.name_boundaries(square, {4: "lid"})
+    >>> pm.boundary(square, "lid")
+    4
+    """
     for marker, name in names.items():
         markers(mesh, marker)
         if not isinstance(name, str) or name in ("", *everywhere(mesh)):
@@ -47,7 +67,22 @@ def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[int, str]) -> None:
 
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[int, str]:
-    """The name of each marker that has one."""
+    """Return the name of each boundary marker that has one.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> pm.boundary_names(mesh)
+    {1: 'inlet', 2: 'outlet', 3: 'wall', 4: 'wall'}
+    """
     return dict(_decoded(*_labels(mesh)))
 
 
@@ -96,7 +131,30 @@ def markers(mesh: fd.MeshGeometry, where: Boundary) -> Markers:
 
 
 def boundary(mesh: fd.MeshGeometry, where: Boundary) -> Any:
-    """Firedrake's marker for a boundary's name or number; a tuple of markers for several."""
+    """Look up the marker that Firedrake's `DirichletBC` and `ds` need for a named boundary.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+    where
+        A name, a marker, a list of them, or "on_boundary".
+
+    Returns
+    -------
+    int, str or tuple
+        One marker, or a tuple of them if there are several.
+
+    Raises
+    ------
+    InputError
+        If the mesh has no such boundary. The message lists those that it has.
+
+    Examples
+    --------
+    >>> pm.boundary(mesh, "inlet"), pm.boundary(mesh, "wall")
+    (1, (3, 4))
+    """
     found = markers(mesh, where)
     return found[0] if len(found) == 1 else Group(found)
 

@@ -24,16 +24,30 @@ TOLERANCE = 1e-3
 
 
 class Probe:
-    """Evaluates fields at points, which are located again only when they or the mesh have moved.
+    """A set of points at which fields can be evaluated again and again.
+
+    Call it with a `Function` to get the values, as `probe` returns them. The points are located again only when they or
+    the mesh have moved.
 
     Parameters
     ----------
     mesh
-        The fields' mesh.
+        The mesh of the fields.
     points
-        An array whose last axis holds the coordinates, the same on every rank. They may be `Constant`s.
+        An array whose last axis holds the coordinates. It must be the same on every rank, and may hold `Constant`s.
     tolerance
         How far outside the mesh a point may lie, in cell widths.
+
+    Raises
+    ------
+    InputError
+        If a point lies further outside the mesh, or has the wrong number of coordinates.
+
+    Examples
+    --------
+    >>> sensors = pm.Probe(mesh, [(1, 0.25), (1, 0.5)])
+    >>> sensors(u)[:, 0].round(3).tolist()
+    [1.125, 1.5]
     """
 
     def __init__(self, mesh: fd.MeshGeometry, points: Any, tolerance: Any = TOLERANCE) -> None:
@@ -42,9 +56,12 @@ class Probe:
         self.points = points
         self._located()
 
+    def __repr__(self) -> str:
+        return f"<Probe at {self.points[..., 0].size} point(s)>"
+
     @property
     def points(self) -> np.ndarray:
-        """Their present coordinates. Assign to it to move them."""
+        """The present coordinates of the points. Assign to it to move them."""
         return self._numbers(self._given, *[finite("A point's coordinate", x) for x in self._symbols])
 
     @points.setter
@@ -131,7 +148,32 @@ class _Sampling:
 
 
 def probe(field: fd.Function, points: Any, tolerance: float = TOLERANCE) -> np.ndarray:
-    """The field at each point, the same on every rank. A point more than `tolerance` cells outside is an error."""
+    """Evaluate a field at points. For many evaluations at the same points, a `Probe` is faster.
+
+    Parameters
+    ----------
+    field
+        A `Function` on Lagrange elements. Between cells, a discontinuous one gives the mean of their values.
+    points
+        One point, or an array whose last axis holds the coordinates. It must be the same on every rank.
+    tolerance
+        How far outside the mesh a point may lie, in cell widths.
+
+    Returns
+    -------
+    numpy.ndarray
+        The value at each point, the same on every rank.
+
+    Raises
+    ------
+    InputError
+        If a point lies further outside the mesh, or the field is not such a `Function`.
+
+    Examples
+    --------
+    >>> print(f"{pm.probe(u, (1, 0.5))[0]:.3f}")
+    1.500
+    """
     return Probe(_mesh_of(field), points, tolerance)(field)
 
 

@@ -12,7 +12,29 @@ from .markers import EVERYWHERE, all_markers, boundary_names, on_facets
 
 
 def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
-    """One table of the cells and their quality, and one of the boundaries."""
+    """Describe a mesh, as the command `pmpg mesh` does.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+
+    Returns
+    -------
+    tuple of Table
+        The first table has the cells and their quality, and the second has the boundaries.
+
+    Raises
+    ------
+    InputError
+        If the cells are of a kind that the solvers cannot use.
+
+    Examples
+    --------
+    >>> cells, boundaries = pm.mesh_summary(mesh)
+    >>> "inlet" in str(boundaries)
+    True
+    """
     comm, dim, degree = mesh.comm, mesh.topological_dimension, degree_of(mesh.coordinates)
     points, weights = (shape := shape_of(mesh)).rule(2 * degree)
     volumes = abs(np.linalg.det(cell_map(mesh, points)[1])) @ weights
@@ -36,5 +58,5 @@ def mesh_summary(mesh: fd.MeshGeometry) -> tuple[Table, Table]:
         size = fd.assemble(on_facets(mesh, [marker]) * ds)
         boundaries.add(marker, names.get(marker), f"{size:.9g}" if size else "inside the mesh")
     if bare := fd.assemble((on_facets(mesh, [EVERYWHERE]) - on_facets(mesh, all_markers(mesh))) * ds):
-        boundaries.add("in no group", "(open, unless held by 'on_boundary')", f"{bare:.9g}")
+        boundaries.add("in no group", "(open, unless a condition is on 'on_boundary')", f"{bare:.9g}")
     return cells, boundaries

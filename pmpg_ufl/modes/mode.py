@@ -31,7 +31,12 @@ class ComplexField(fd.Function):
         return function_of(self.function_space(), self.dat.data_ro, f"{self.name()}_real")
 
     def magnitude(self) -> fd.Function:
-        """The length of the complex value at each node."""
+        """Return the length of the complex value at each node.
+
+        Returns
+        -------
+        firedrake.Function
+        """
         V, squares = self.function_space(), self.dat.data_ro**2 + self.imag.dat.data_ro**2
         if not V.value_shape:
             return function_of(V, np.sqrt(squares), "magnitude")
@@ -45,12 +50,16 @@ class Mode(ComplexField):
 
     Attributes
     ----------
+    imag : firedrake.Function
+        The imaginary part.
     eigenvalue : complex
-        λ, whose real part is the rate of growth and whose imaginary part is the angular frequency.
+        The eigenvalue λ. Its real part is the growth rate, and its imaginary part is the angular frequency.
     wavenumber : float
-    pressure : ComplexField
-    scalars : list of ComplexField
-        One for each of the problem's scalars.
+        The wavenumber in the third direction.
+    pressure : firedrake.Function
+        The mode's pressure. Like the velocity, it has `real`, `imag` and `magnitude`.
+    scalars : list of firedrake.Function
+        The same for each of the problem's scalars.
     """
 
     eigenvalue: complex
@@ -60,7 +69,20 @@ class Mode(ComplexField):
 
     @no_annotations
     def add_to(self, problem: Any, amplitude: float) -> None:
-        """Disturb a problem's velocity, and its scalars, by the real part times `amplitude`."""
+        """Add the real part of the mode to a problem's velocity and scalars, to start a run.
+
+        Parameters
+        ----------
+        problem
+            The problem whose mode it is.
+        amplitude
+            The factor that the mode is multiplied by.
+
+        Raises
+        ------
+        InputError
+            If the mode has a wavenumber, or belongs to other spaces.
+        """
         if self.wavenumber:
             raise InputError("A mode with a wavenumber varies in the third direction, which this flow does not have.")
         fields = [problem.u, *problem.formulation().scalars.fields]

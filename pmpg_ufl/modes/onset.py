@@ -20,11 +20,24 @@ MAX_STEPS = 25
 
 @dataclass(frozen=True)
 class Onset:
-    """At this `value` the leading mode of the `spectrum` is neutral. Its angular `frequency` is 0 if it is steady."""
+    """The point at which a flow becomes unstable, from `find_onset`.
+
+    Attributes
+    ----------
+    value : float
+        The value of the parameter there.
+    frequency : float
+        The angular frequency of the neutral mode, which is 0 if it does not oscillate.
+    spectrum : Spectrum
+        The eigenvalues and modes there.
+    """
 
     value: float
     frequency: float
     spectrum: Spectrum
+
+    def __repr__(self) -> str:
+        return f"<Onset at {self.value:.7g}, with an angular frequency of {self.frequency:.5g}>"
 
     @property
     def mode(self) -> Mode:
@@ -88,8 +101,8 @@ def _check_parameter(solver: SteadySolver, parameter: Any) -> None:
     sources: list[Inputs] = [result.flow.inputs, *outlets, *(data.inputs for data in result.boundary_data)]
     if not any(item is parameter for source in sources for item in source.items):
         raise InputError(
-            "The problem does not hold this Constant, so it has no effect. Write the viscosity, the force or the "
-            "boundary data with the Constant itself, and not with its float."
+            "The problem does not hold this Constant in any of its data, so varying it has no effect. Write the "
+            "viscosity, the force or the boundary data with the Constant itself, and not with its float."
         )
 
 
@@ -102,21 +115,22 @@ def find_onset(
     tolerance: float = 1e-6,
     solver_parameters: dict[str, Any] | None = None,
 ) -> Onset:
-    """Vary a `Constant`, from its present value on, until the leading mode neither grows nor decays.
+    """Find the value of a parameter at which a steady flow becomes unstable.
 
-    The constant and the flow are left at the onset. If none is found, they are left as they were.
+    It varies a `Constant`, from its present value on, until the leading mode neither grows nor decays. The constant and
+    the flow are left at the onset. If none is found, they are left as they were.
 
     Parameters
     ----------
     solver
-        That of the steady flow.
+        The `SteadySolver` of the flow.
     parameter
         A `Constant` in the problem, such as the viscosity, a speed or the Rayleigh number. It keeps its sign.
     near
-        As for `stability`. With it, only the modes round that point count. Without it, a last scan makes sure that no
+        As in `stability`. With it, only the modes round that point count. Without it, a last scan makes sure that no
         other mode grows at the onset.
     wavenumber, solver_parameters
-        As for `stability`.
+        As in `stability`.
     tolerance
         The relative error that the value may have.
 
@@ -133,8 +147,12 @@ def find_onset(
 
     Examples
     --------
-    >>> onset = pm.find_onset(solver, nu, near=0.7j)
-    >>> reynolds, strouhal = 1 / onset.value, onset.frequency / (2 * pi)
+    >>> # A force of `gain` times the velocity overcomes the friction of the walls at gain = ν π².
+    >>> W = pm.velocity_space(PeriodicRectangleMesh(4, 8, 2, 1, direction="x", quadrilateral=True))
+    >>> w, gain = Function(W), Constant(0.5)
+    >>> pushed = pm.SteadySolver(pm.FlowProblem(w, 0.1, DirichletBC(W, 0, "on_boundary"), body_force=gain * w))
+    >>> print(f"{pm.find_onset(pushed, gain, near=0.1).value:.3f}")
+    0.987
     """
     near, tolerance = checked_shift(near), positive("tolerance", tolerance)
     require_steady(solver)

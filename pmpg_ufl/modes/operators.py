@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any
 
 import firedrake as fd
@@ -25,6 +24,7 @@ from ..support.sparse import (
     joined,
     local_matrix,
     scatter_blocks,
+    slices,
     squared,
     vector,
     without_zeros,
@@ -53,20 +53,21 @@ def _scaled(matrix: PETSc.Mat, left: np.ndarray, right: np.ndarray) -> PETSc.Mat
 
 
 class Linearisation:
-    """M dx/dt = A x, for a small disturbance x of a steady flow. `pm.linearise` makes it.
+    """The equations M dx/dt = A x for a small disturbance x of a steady flow, from `linearise`.
 
-    On each rank x holds the velocity, the multipliers, the scalars and a few others, in that order. The others are the
-    flow rate and the capacitor's pressure of each Windkessel, and the multipliers of a `FlowRate` and of any scalar
-    whose amount is conserved. M is zero for the constraints and for what the boundary conditions hold.
+    On each rank, x holds the velocity, the multipliers, the scalars and a few other unknowns, in that order. The others
+    are the flow rate and the capacitor's pressure of each Windkessel, and the multipliers of a `FlowRate` and of any
+    scalar whose amount is conserved. M is zero in the rows of the constraints and of the boundary conditions.
 
     Attributes
     ----------
     A, M : petsc4py.PETSc.Mat
-        In the AIJ format.
+        The two matrices, in the AIJ format.
     A_imag : petsc4py.PETSc.Mat or None
         The imaginary part of A, which only a wave round a swirling flow has.
-    space
-        That of the disturbance's velocity. With a wavenumber it has three components, and x holds the third over i.
+    space : firedrake.FunctionSpace
+        The space of the disturbance's velocity. With a wavenumber it has three components, and x holds the third
+        divided by i.
     slices : list of slice
         Where this rank's part of x has the velocity, the multipliers, the scalars and the others.
     """
@@ -91,18 +92,18 @@ class Linearisation:
         if self._wave is None:
             rows = self._rows.matrix
             jacobian |= {(MULTIPLIERS, VELOCITY): rows, (VELOCITY, MULTIPLIERS): rows.transpose(PETSc.Mat())}
-            inverse = self.reach.rate**0.5 / self.right[self._slices()[MULTIPLIERS]]
+            inverse = self.reach.rate**0.5 / self.right[slices(self._sizes)[MULTIPLIERS]]
             (kkt := newton.linear_solver(self._rows.released).kkt).set_rows(self._rows)
             jacobian[MULTIPLIERS, MULTIPLIERS] = _scaled(kkt.corner(pinned=True), inverse, inverse)
             self._add_others(jacobian, masses, floating)
             real, imaginary = _tiled(self.comm, jacobian, self._sizes), None
         else:
             real, imaginary = self._with_wave(self._wave, jacobian)
-        self.slices = [*self._slices(), slice(0, 0)][:4]
+        self.slices = [*slices(self._sizes), slice(0, 0)][:4]
         self._constrain(real, imaginary, _tiled(self.comm, masses, self._sizes))
 
-    def _slices(self) -> list[slice]:
-        return [slice(*ends) for ends in pairwise(accumulate(self._sizes, initial=0))]
+    def __repr__(self) -> str:
+        return f"<Linearisation of size {self.A.size[0]:,}, for the wavenumber {self.wavenumber:g}>"
 
     def _jacobian(self, newton: Newton) -> tuple[Blocks, np.ndarray]:
         """Its blocks in the velocity and the scalars, and the pieces in which nothing fixes a scalar's level."""
@@ -157,7 +158,7 @@ class Linearisation:
 
     def _add_others(self, jacobian: Blocks, masses: Blocks, floating: np.ndarray) -> None:
         """Border the matrices with the unknowns that couple a whole boundary or domain. Rank 0 owns them."""
-        flow, comm, rate, (of_velocity, _, of_scalars) = self.flow, self.comm, self.reach.rate, self._slices()
+        flow, comm, rate, (of_velocity, _, of_scalars) = self.flow, self.comm, self.reach.rate, slices(self._sizes)
         held = [] if flow.drive is None else [(VELOCITY, of_velocity, flow.drive.load.ravel())]
         held += [(SCALARS, of_scalars, Product(masses[SCALARS, SCALARS])(piece).copy()) for piece in floating]
         outlets = (
@@ -247,7 +248,7 @@ class Linearisation:
         return error < UNRESOLVED * rms(self.comm, abs(u)) * u.shape[1] ** 0.5 or not self.moves(balanced)
 
     def load(self, form: Any) -> PETSc.Vec:
-        """A right-hand side for the equations, such as that of an actuator, or the weights of a sensor.
+        """Assemble a right-hand side for the equations, such as that of an actuator, or the weights of a sensor.
 
         Parameters
         ----------
@@ -257,7 +258,12 @@ class Linearisation:
         Returns
         -------
         petsc4py.PETSc.Vec
-            It is zero wherever the conditions hold the unknown.
+            It is zero wherever a boundary condition sets the unknown.
+
+        Raises
+        ------
+        InputError
+            If the test function is on another space.
         """
         values, V = np.zeros(sum(self._sizes)), (dual := fd.assemble(form)).function_space().dual()
         places = [(self.space, values[self.slices[VELOCITY]])]
@@ -269,7 +275,18 @@ class Linearisation:
 
     @no_annotations
     def fields(self, x: PETSc.Vec | np.ndarray) -> list[fd.Function]:
-        """The velocity, the pressure and each scalar of a real x, as new `Function`s."""
+        """Split a real vector into its fields.
+
+        Parameters
+        ----------
+        x
+            A PETSc vector, or this rank's part of one as an array.
+
+        Returns
+        -------
+        list of firedrake.Function
+            The velocity, the pressure and each scalar.
+        """
         flow, rows, entries = self.flow, self._rows, x.array_r if isinstance(x, PETSc.Vec) else x
         multipliers = entries[self.slices[MULTIPLIERS]].copy()
         if self._wave is None:
@@ -292,14 +309,14 @@ def require_steady(solver: Any) -> None:
 
 @untapeable
 def linearise(solver: SteadySolver, wavenumber: Any = 0) -> Linearisation:
-    """The equations M dx/dt = A x of small disturbances, as PETSc matrices.
+    """Assemble the equations M dx/dt = A x of small disturbances, as PETSc matrices.
 
     Parameters
     ----------
     solver
-        That of the steady flow. It is solved first, unless its result is up to date.
+        The `SteadySolver` of the flow. It solves first, unless its result is up to date.
     wavenumber
-        As for `stability`.
+        As in `stability`.
 
     Returns
     -------
@@ -313,7 +330,9 @@ def linearise(solver: SteadySolver, wavenumber: Any = 0) -> Linearisation:
     Examples
     --------
     >>> system = pm.linearise(solver)
-    >>> B = system.load(inner(jet, TestFunction(V)) * dx)
+    >>> actuator = system.load(TestFunction(V)[1] * exp(-10 * (x - 1) ** 2) * dx)
+    >>> actuator.size == system.A.size[0] == solver.unknowns
+    True
     """
     require_steady(solver)
     return Linearisation(solver, wavenumber)

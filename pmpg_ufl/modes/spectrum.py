@@ -23,25 +23,27 @@ from .shifts import Shift, paired, slepc
 
 
 class Spectrum:
-    """What `stability` found. Nothing that is done to the problem afterwards changes it.
+    """The eigenvalues and modes that `stability` found. Later changes to the problem do not affect it.
 
     Attributes
     ----------
     eigenvalues : numpy.ndarray
-        The most unstable comes first. The real part is the rate of growth, and the imaginary one the angular frequency.
+        The most unstable comes first. The real part is the growth rate, and the imaginary part is the angular
+        frequency.
     residuals : numpy.ndarray
-        ‖A x − λ M x‖ for each, relative to ‖M x‖ and to the flow's typical rate.
+        The norm of A x − λ M x for each, relative to that of M x and to the flow's typical rate.
     stable : bool or None
-        False if some mode grows, and True if a whole scan has found none. Otherwise it is not known, and so None.
+        It is False if some mode grows, and True if a whole scan has found none that does. Otherwise it is None.
     searched : str
-        In words, the part of the plane in which it has looked for unstable modes.
+        The part of the complex plane that was searched for unstable modes, in words.
     discs : list of (complex, float)
-        The same as centres and radii.
+        The same part, as the centres and radii of discs.
     found : numpy.ndarray
-        All the eigenvalues that were found exactly on the way.
+        All the eigenvalues that were computed accurately during the search.
     unresolved : numpy.ndarray
-        Those that were left out, because their modes are wiggles of the size of the cells.
+        The eigenvalues that were left out, because their modes are wiggles of the size of the cells.
     operators : Linearisation
+        The matrices of the eigenproblem.
     """
 
     def __init__(self, system: Linearisation, count: int, near: complex | None, parameters: dict[str, Any]) -> None:
@@ -101,7 +103,12 @@ class Spectrum:
         return f"<Spectrum: {verdict}; the leading eigenvalue is {self.eigenvalues[0]:.6g}; searched {self.searched}>"
 
     def table(self) -> Table:
-        """The rate of growth, the angular frequency and the residual of each mode."""
+        """Tabulate the growth rate, the angular frequency and the residual of each mode.
+
+        Returns
+        -------
+        Table
+        """
         rows = zip(
             range(len(self.eigenvalues)), self.eigenvalues.real, self.eigenvalues.imag, self.residuals, strict=True
         )
@@ -114,16 +121,16 @@ class Spectrum:
     @cached_property
     @no_annotations
     def modes(self) -> list[Mode]:
-        """The direct modes, each with a top speed of 1. The first use is collective."""
+        """The `Mode` of each eigenvalue, scaled to a top speed of 1. Under MPI every rank must read it."""
         return self._modes(self.operators.right * self._vectors, self.eigenvalues, "mode")
 
     @cached_property
     @no_annotations
     def adjoint_modes(self) -> list[Mode]:
-        """The adjoint modes, which show where each direct one is most easily excited.
+        """The adjoint modes, which show where each direct mode is most easily excited.
 
-        The integral of one's conjugate times its direct mode is 1, scalars included. The first use is collective, and
-        takes as long as finding the direct modes did.
+        The integral of one's conjugate times its direct mode is 1, scalars included. Computing them takes as long as
+        finding the direct modes did, and under MPI every rank must take part.
         """
         system, vectors = self.operators, np.empty_like(self._vectors)
         for shift, count in dict.fromkeys(self._shifts):
@@ -137,9 +144,10 @@ class Spectrum:
         return self._modes(system.left * vectors, self.eigenvalues.conj(), "adjoint_mode")
 
     def sensitivity(self, index: int = 0) -> fd.Function:
-        """The structural sensitivity of Giannetti and Luchini (2007): the product of the direct and the adjoint speed.
+        """Compute the structural sensitivity of Giannetti and Luchini (2007).
 
-        A small force −c u in a region moves the eigenvalue by at most c times this field's integral there.
+        It is the product of the direct and the adjoint speed. A small force −c u in a region moves the eigenvalue by at
+        most c times the integral of this field there.
 
         Parameters
         ----------
@@ -168,17 +176,18 @@ def stability(
     wavenumber: Any = 0,
     solver_parameters: dict[str, Any] | None = None,
 ) -> Spectrum:
-    """The eigenvalues λ of a steady flow, whose disturbances go as exp(λ t), and their modes.
+    """Find the eigenvalues λ and the modes of a steady flow, whose small disturbances vary as exp(λ t).
 
     Parameters
     ----------
     solver
-        That of the steady flow. It is solved first, unless its result is up to date.
+        The `SteadySolver` of the flow. It solves first, unless its result is up to date.
     count
         How many eigenvalues to return. A conjugate pair counts as one.
     near
-        Where to look, such as 0.7j. The most unstable of the eigenvalues round it are returned, or the nearest ones if
-        its real part is negative. By default it scans all the frequencies that the flow's scales suggest.
+        The point of the complex plane to look round, such as 0.7j. The most unstable eigenvalues there are returned, or
+        the nearest ones if its real part is negative. By default all the frequencies that the flow's scales suggest are
+        scanned.
     wavenumber
         The β of disturbances exp(i β z) across a plane flow, or the m of exp(i m θ) round an axisymmetric one.
     solver_parameters
@@ -199,8 +208,11 @@ def stability(
 
     Examples
     --------
-    >>> spectrum = pm.stability(solver, count=6, near=0.7j)
-    >>> growth = spectrum.eigenvalues[0].real
+    >>> # Between two walls, the slowest disturbance of a fluid at rest decays at the rate ν π².
+    >>> W = pm.velocity_space(PeriodicRectangleMesh(4, 8, 2, 1, direction="x", quadrilateral=True))
+    >>> still = pm.SteadySolver(pm.FlowProblem(Function(W), 0.1, DirichletBC(W, 0, "on_boundary")))
+    >>> print(f"{pm.stability(still, count=1).eigenvalues[0].real:.3f}")
+    -0.987
     """
     count, near = errors.count("count", count), checked_shift(near)
     parameters = flatten_parameters(dict(solver_parameters or {}))

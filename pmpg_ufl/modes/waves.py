@@ -98,7 +98,10 @@ class Wave:
                 "or solve the flow on a 3D mesh."
             )
         if flow.body_force is not None and not flow.has_swirl and flow.u in extract_coefficients(flow.body_force):
-            self._warn("The body force holds u, and gets no third component. For a drag that has one, use add_term.")
+            self._warn(
+                "The body force holds u, but it has no third component to act on the wave. For a drag in all three "
+                "directions, use add_term."
+            )
 
     def _warn(self, message: str) -> None:
         if self._flow.comm.rank == 0:

@@ -23,11 +23,45 @@ from .recorder import Recorder
 
 
 class History(Recorder):
-    """A callback that records t, the `forces` on boundaries, the velocity at `probes`, and `values(solver)`.
+    """A callback that records figures at each step, in memory and in a CSV file.
 
-    `history["cylinder_x"]` is one column, and `history["cylinder"]` all the components of a vector. Each of
-    the `flow_rates` is a boundary, and has the column `"outlet_flow_rate"`. For a scalar named "heat", each probe
-    also has the column `"probe_heat"`, and each boundary among the `fluxes` has `"wall_heat_flux"`.
+    `history["wall_x"]` returns one column as an array, and `history["wall"]` returns all the components of a vector.
+    After a solver's `restore`, the file keeps its rows up to the checkpoint's time and continues from there.
+
+    Parameters
+    ----------
+    path
+        The CSV file. Without it the figures stay in memory.
+    forces
+        The boundaries whose forces are recorded, in columns such as "wall_x".
+    probes
+        Named points at which the velocity is recorded, in columns such as "centre_x". A scalar named "heat" also gets
+        the column "centre_heat".
+    values
+        Further columns, each a name with a function of the solver.
+    steps, interval
+        Record only every so many steps, or only when the time passes a multiple of the interval.
+    flow_rates
+        The boundaries whose flow rates are recorded, in columns such as "outlet_flow_rate".
+    fluxes
+        The boundaries through which the fluxes of the scalars are recorded, in columns such as "wall_heat_flux".
+
+    Attributes
+    ----------
+    columns : list of str
+        The names of the columns, once the first row has been recorded.
+
+    Raises
+    ------
+    InputError
+        If a boundary or a column is unknown, or a file that is to be continued has other columns.
+
+    Examples
+    --------
+    >>> history = pm.History("channel.csv", forces="wall", probes={"centre": (1, 0.5)})
+    >>> result = pm.TimeStepper(problem, dt=0.01).run(0.03, callback=history)
+    >>> history["centre_x"].round(3).tolist()
+    [1.5, 1.5, 1.5]
     """
 
     def __init__(
@@ -50,8 +84,12 @@ class History(Recorder):
         self.columns: list[str] = []
         self._numbers = array("d")
 
+    def __repr__(self) -> str:
+        return f"<History: {len(self)} row(s) of {', '.join(self.columns) or 'no columns yet'}>"
+
     @property
     def t(self) -> np.ndarray:
+        """The time of each row."""
         return self["t"]
 
     def __len__(self) -> int:
@@ -84,7 +122,10 @@ class History(Recorder):
         for where in self._forces + self._flow_rates + self._fluxes:
             markers(solver.problem.mesh, where)
         if self._fluxes and not listed_scalars(solver.problem.scalars):
-            raise InputError("A History's fluxes are those of scalars, and this problem has none. Try flow_rates.")
+            raise InputError(
+                "A History's fluxes are those of scalars, and this problem has none. For the flow through a boundary, "
+                "use flow_rates."
+            )
         self._probe(solver.problem.mesh)
         self.columns = self._columns(solver.problem)
         if len(set(self.columns)) < len(self.columns):

@@ -13,7 +13,7 @@ from ..support.errors import InputError, UndeterminedError
 
 
 def plot_piv(data: xr.Dataset, result: Any) -> Any:
-    """Draw the data, the dropped vectors, the imbalance and the result. Of a series, the middle frame is shown.
+    """Draw measured vectors, their outliers, the imbalance and an estimate. Of a series, the middle frame is shown.
 
     Parameters
     ----------
@@ -34,6 +34,7 @@ def plot_piv(data: xr.Dataset, result: Any) -> Any:
 
     Examples
     --------
+    >>> data = pm.read_piv("frame.npz")
     >>> pm.save_figure(pm.plot_piv(data, pm.clean_piv(data)), "clean.png")
     """
     import matplotlib.pyplot as plt

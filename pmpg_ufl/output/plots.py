@@ -65,18 +65,20 @@ def _sample(field: fd.Function) -> tuple[Any, np.ndarray]:
 
 
 def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, *, plane: Any = None, **style: Any) -> Any:
-    """Colour a scalar field, or a vector's length.
+    """Draw a scalar field, or the length of a vector field, in colour.
 
     Parameters
     ----------
     field
-        A `Function` on a Lagrange space.
-    ax, label
-        The axes to draw on, and the text of a colour bar.
+        A `Function` on Lagrange elements.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+    label
+        The text of the colour bar.
     plane
-        In 3D, the cut to draw: "z=0.5", or a point and a normal.
+        In three dimensions, the cut to draw. It is text such as "z=0.5", or a point and a normal.
     **style
-        These go to Matplotlib's `tripcolor`.
+        These are passed to Matplotlib's `tripcolor`.
 
     Returns
     -------
@@ -89,13 +91,13 @@ def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, *, 
 
     Examples
     --------
-    >>> pm.save_figure(pm.plot_field(u, plane="z=0.5", label="speed"), "speed.png")
+    >>> pm.save_figure(pm.plot_field(solver.pressure(), label="pressure"), "pressure.png")
     """
     mesh = field.function_space().mesh()
     if plane is None:
         ax, drawn = axes_for(ax, mesh), _sample(field)
     elif mesh.topological_dimension != 3:
-        raise InputError("A plane cuts a mesh in 3D. This one is a plane already.")
+        raise InputError("plane chooses a cut through a mesh in 3D, but this mesh is a plane already. Leave it out.")
     else:
         from matplotlib.tri import Triangulation
 
@@ -114,7 +116,32 @@ def plot_field(field: fd.Function, ax: Any = None, label: str | None = None, *, 
 
 
 def plot_streamlines(u: fd.Function, ax: Any = None, lines: int = 20, label: str | None = "speed") -> Any:
-    """Streamlines over the speed. Weak eddies on either side of the walls' levels get lines of their own."""
+    """Draw the streamlines of a plane or axisymmetric flow over its speed. Weak eddies get lines of their own.
+
+    Parameters
+    ----------
+    u
+        The velocity.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+    lines
+        The number of streamlines in the main flow.
+    label
+        The text of the colour bar, or None for no bar.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the mesh has three dimensions.
+
+    Examples
+    --------
+    >>> pm.save_figure(pm.plot_streamlines(u), "flow.png")
+    """
     ax = plot_field(u, ax, label, cmap="YlGnBu", vmin=0)
     psi = stream_function(u)
     triangles, values = _sample(psi)
@@ -133,7 +160,34 @@ def plot_streamlines(u: fd.Function, ax: Any = None, lines: int = 20, label: str
 def plot_profile(
     field: fd.Function, start: Any, end: Any, component: int | None = None, ax: Any = None, **style: Any
 ) -> Any:
-    """Plot a field, one `component` of it, or else its length, against the distance along a straight line."""
+    """Plot a field against the distance along a straight line.
+
+    Parameters
+    ----------
+    field
+        A `Function` on Lagrange elements.
+    start, end
+        The two ends of the line.
+    component
+        The index of the component of a vector. By default its length is plotted.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+    **style
+        These are passed to Matplotlib's `plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the line leaves the mesh.
+
+    Examples
+    --------
+    >>> pm.save_figure(pm.plot_profile(u, (1, 0), (1, 1), component=0), "profile.png")
+    """
     points = np.linspace(start, end, 201)
     values = probe(field, points)
     if values.ndim > 1:
@@ -160,7 +214,23 @@ def _facet_lines(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
-    """The cells, with each boundary in its own colour. Of a solid, the surface."""
+    """Draw the cells of a mesh, with each boundary in a colour of its own. Of a solid, the surface is drawn.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> pm.save_figure(pm.plot_mesh(mesh), "mesh.png")
+    """
     from matplotlib.collections import LineCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
@@ -190,18 +260,29 @@ def plot_mesh(mesh: fd.MeshGeometry, ax: Any = None) -> Any:
 
 
 def save_figure(figure: Any, path: str | os.PathLike, comm: Any = None, dpi: float = 130) -> None:
-    """Write a figure once, and close it. A picture that is there stays whole until this one is.
+    """Write a figure to a file, and close it. An older file is replaced only once the new one is complete.
 
     Parameters
     ----------
     figure
-        A figure, or some of its axes.
+        A Matplotlib figure, or any of its axes.
     path
-        Its suffix gives the format. If ranks give different paths, each path is written.
+        The file, whose suffix gives the format. If the ranks give different paths, each path is written once.
     comm
-        The ranks that make this call: by default those of the mesh that was drawn, or else all.
+        The MPI ranks that make this call. By default they are those of the mesh that was drawn, or else all.
     dpi
-        The resolution.
+        The resolution, in dots for each inch.
+
+    Raises
+    ------
+    InputError
+        If Matplotlib does not know the format.
+    OSError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> pm.save_figure(pm.plot_field(u), "pictures/speed.pdf")
     """
     import matplotlib.pyplot as plt
 

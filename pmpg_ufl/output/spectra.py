@@ -15,14 +15,14 @@ from .plots import axes_for, plot_field
 
 
 def plot_spectrum(spectrum: Spectrum, ax: Any = None) -> Any:
-    """Draw the growth rates over the frequencies, on the part of the plane that was searched.
+    """Plot the growth rates against the frequencies, and shade the part of the plane that was searched.
 
     Parameters
     ----------
     spectrum
-        What `stability` returned. Its `eigenvalues` are filled, and the others that it met are hollow.
+        What `stability` returned. Its `eigenvalues` get filled markers, and the others that it found get hollow ones.
     ax
-        The axes to draw on.
+        The Matplotlib axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -30,7 +30,7 @@ def plot_spectrum(spectrum: Spectrum, ax: Any = None) -> Any:
 
     Examples
     --------
-    >>> pm.save_figure(pm.plot_spectrum(pm.stability(solver)), "spectrum.png")
+    >>> pm.save_figure(pm.plot_spectrum(pm.stability(solver, count=3)), "spectrum.png")
     """
     from matplotlib.patches import Circle
 
@@ -68,17 +68,22 @@ def plot_mode(
     mode
         One of a spectrum's `modes` or `adjoint_modes`, its `pressure`, or one of its `scalars`.
     component
-        That of a velocity. By default it is the second, which lies across a stream along x.
+        The index of the velocity's component. By default it is the second, which lies across a stream along x.
     ax, label, **style
-        As for `plot_field`, whose `plane` a 3D mode needs.
+        As in `plot_field`. A mode in three dimensions needs its `plane`.
 
     Returns
     -------
     matplotlib.axes.Axes
 
+    Raises
+    ------
+    InputError
+        If the field is not a mode, or has no such component.
+
     Examples
     --------
-    >>> pm.save_figure(pm.plot_mode(spectrum.modes[0]), "mode.png")
+    >>> pm.save_figure(pm.plot_mode(pm.stability(solver, count=1).modes[0]), "mode.png")
     """
     if not isinstance(mode, ComplexField):
         raise InputError("plot_mode takes a mode, such as spectrum.modes[0]. For another field, use plot_field.")

@@ -51,9 +51,31 @@ def write_index(path: Path, frames: list[tuple[float, str]]) -> None:
 
 
 class VTKSeries(Recorder):
-    """A callback that writes `fields` to a `.pvd` series: names out of `OUTPUTS`, `Scalar`s or `Function`s.
+    """A callback that writes fields for ParaView.
 
-    By default they are the velocity, the pressure and any scalars.
+    After a solver's `restore`, the series keeps its frames up to the checkpoint's time and continues from there.
+
+    Parameters
+    ----------
+    path
+        The index of the series, which must end in ".pvd". The frames go into a folder of the same name.
+    fields
+        Any of "velocity", "pressure", "vorticity" and "q_criterion", of the problem's `Scalar`s, and of your own
+        `Function`s. By default the velocity, the pressure and all the scalars are written.
+    steps, interval
+        Write only every so many steps, or only when the time passes a multiple of the interval.
+
+    Raises
+    ------
+    InputError
+        If the path has another suffix, or a field is unknown or has a name that VTK cannot hold.
+    ModuleNotFoundError
+        If the package vtk is not installed.
+
+    Examples
+    --------
+    >>> frames = pm.VTKSeries("flow.pvd", fields=["velocity", "vorticity"], interval=0.02)
+    >>> result = pm.TimeStepper(problem, dt=0.01).run(0.04, callback=frames)
     """
 
     path: Path
@@ -77,6 +99,9 @@ class VTKSeries(Recorder):
             if isinstance(field, fd.Function):
                 _check_name(field.name())
         self._frames: list[tuple[float, str]] = []
+
+    def __repr__(self) -> str:
+        return f"<VTKSeries: {len(self._frames)} frame(s) in '{self.path}'>"
 
     def _open(self, solver: Any, until: float) -> float:
         def reopen() -> list[tuple[float, str]]:

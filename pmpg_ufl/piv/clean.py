@@ -14,7 +14,7 @@ from .fitting.measurement import Measurement
 def clean_piv(
     data: xr.Dataset, *, axis: Any = None, interrogation_window: float | str | None = None, progress: bool = True
 ) -> xr.Dataset:
-    """The divergence-free velocity that is nearest to the vectors, without their outliers and with their gaps filled.
+    """Fit a divergence-free velocity to measured vectors, dropping their outliers and filling their gaps.
 
     Parameters
     ----------
@@ -34,7 +34,10 @@ def clean_piv(
 
     Examples
     --------
-    >>> pm.clean_piv(pm.read_piv("B*.vc7")).to_netcdf("clean.nc")
+    >>> data = pm.read_piv("frame.npz")
+    >>> data.u[0, 15, 20] = 100.0
+    >>> bool(pm.clean_piv(data).dropped[0, 15, 20])
+    True
     """
     measured = Measurement(data, None, axis, interrogation_window, timed=False)
     fit = Fit(measured, progress)

@@ -38,7 +38,7 @@ def estimate_force(
     interrogation_window: float | str | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """The force of the fluid on a body inside the window. The body is a hole in the vectors.
+    """Estimate the force of the fluid on a body from measured vectors. The body is a hole in the vectors.
 
     Parameters
     ----------
@@ -60,7 +60,12 @@ def estimate_force(
 
     Examples
     --------
-    >>> drag = pm.estimate_force(data, nu=1e-6, density=998).fx.mean()
+    >>> # Potential flow round a cylinder, with a clockwise circulation of 2, has a lift of 2.
+    >>> Z = np.add.outer(1j * np.linspace(-4, 4, 80), np.linspace(-4, 4, 80))
+    >>> flow = np.where(abs(Z) > 1, 1 - 1 / Z**2 + 1j / (np.pi * Z), np.nan * (1 + 1j))
+    >>> np.savez("cylinder.npz", x=Z.real, y=Z.imag, u=flow.real, v=-flow.imag)
+    >>> print(f"{float(pm.estimate_force(pm.read_piv('cylinder.npz'), nu=0).fy.mean()):.1f}")
+    2.0
     """
     nu, factor = loads.checked(nu, density, mean)
     measured = Measurement(data, dt, axis, interrogation_window, timed=not mean)

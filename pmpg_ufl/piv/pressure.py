@@ -45,19 +45,21 @@ def estimate_pressure(
     axis: Any = None,
     interrogation_window: float | str | None = None,
 ) -> xr.DataArray:
-    """The pressure at the measured points, with a mean of zero in each frame, and NaN in holes and bodies.
+    """Estimate the pressure at the measured points from the velocity vectors.
+
+    Its mean is zero in each frame, and it is NaN in holes and bodies.
 
     Parameters
     ----------
     data, dt, body_force, progress, axis, interrogation_window
         As in `estimate_viscosity`.
     nu
-        The kinematic viscosity, or a `Fluid`. By default it is estimated.
+        The kinematic viscosity, or a `Fluid`. By default it is estimated from the data.
     density
-        Without it, the pressure is divided by the density.
+        The fluid's density. Without it, the result is divided by the density.
     mean
         Whether to give the mean pressure, from the mean flow and its Reynolds stresses. The frames may then be far
-        apart, and in any order.
+        apart in time, and in any order.
 
     Returns
     -------
@@ -73,7 +75,9 @@ def estimate_pressure(
 
     Examples
     --------
-    >>> p = pm.estimate_pressure(pm.read_piv("B*.vc7"), nu=1e-6, density=998)
+    >>> p = pm.estimate_pressure(pm.read_piv("frame.npz"), nu=0.025)
+    >>> print(f"{float((p[0] + np.exp(2 * rate * X) / 2).std()):.2f}")
+    0.00
     """
     nu, factor = loads.checked(nu, density, mean)
     measured = Measurement(data, dt, axis, interrogation_window, timed=not mean)

@@ -22,9 +22,39 @@ from .fitting.measurement import Measurement
 
 @dataclasses.dataclass
 class Viscosity:
-    """The kinematic viscosity `nu` and its standard uncertainty `std`, in `units`.
+    """A viscosity with its uncertainty, from `estimate_viscosity`.
 
-    For a `fluid` they hold at the flow's root-mean-square shear rate, and for a `field` they are its means.
+    Attributes
+    ----------
+    nu, std : float
+        The kinematic viscosity and its standard uncertainty. For a `fluid` they hold at the flow's root-mean-square
+        shear rate, and for a `field` they are its means.
+    units, method : str
+        Their units, and the method that was used.
+    budget : dict
+        The parts of `std` by their cause. Their squares add up to its square.
+    frames, window : int
+        The number of frames, and how many of them were averaged at a time.
+    steady : bool
+        Whether the time derivative was left out, because the frames show no change.
+    outliers : int
+        The number of vectors that were dropped as outliers.
+    dropped : xarray.DataArray
+        For each frame and point, whether its vector was one of them.
+    noise : float
+        The noise in one component of the other vectors.
+    misfit : float
+        The part of the balance that neither the viscosity nor the noise explains, divided by the viscous term.
+    balance : numpy.ndarray
+        The inertial and the viscous side of each equation, in units of its noise. They should be equal.
+    imbalance : xarray.DataArray
+        The size of the smooth force that is left over in the middle of the series.
+    fluid : Fluid or None
+        The fitted fluid, if one was asked for.
+    parameters, parameter_std : dict
+        Its fitted parameters, and their standard uncertainties.
+    field, field_std : xarray.DataArray or None
+        The fitted viscosity at each point, if that was asked for, and its standard uncertainty.
     """
 
     nu: float
@@ -32,28 +62,23 @@ class Viscosity:
     units: str
     method: str
     frames: int
-    #: How many frames were averaged at a time.
     window: int
-    #: How many vectors were dropped as outliers, and the noise in one component of the others.
     outliers: int
     noise: float
-    #: The part of the balance that neither the viscosity nor the noise explains, over the viscous term.
     misfit: float
-    #: The inertial and viscous sides of each equation, in units of its noise. They should be equal.
-    balance: np.ndarray = dataclasses.field(repr=False)
+    balance: np.ndarray
     fluid: Fluid | None = None
     parameters: dict[str, float] = dataclasses.field(default_factory=dict)
     parameter_std: dict[str, float] = dataclasses.field(default_factory=dict)
     field: xr.DataArray | None = None
     field_std: xr.DataArray | None = None
-    #: The parts of `std` by their cause. They add up in squares.
     budget: dict[str, float] = dataclasses.field(default_factory=dict)
-    #: Whether the time derivative was left out, because the frames show no change.
     steady: bool = False
-    #: For each frame and point, whether its vector was dropped as an outlier.
-    dropped: xr.DataArray | None = dataclasses.field(default=None, repr=False)
-    #: The size of the smooth force that is left over in the middle of the series.
-    imbalance: xr.DataArray | None = dataclasses.field(default=None, repr=False)
+    dropped: xr.DataArray | None = None
+    imbalance: xr.DataArray | None = None
+
+    def __repr__(self) -> str:
+        return f"<Viscosity: {'; '.join(str(self).splitlines())}>"
 
     def __str__(self) -> str:
         lines = [f"nu = {self.nu:.5g} ± {self.std:.2g} ({self.units})"]
@@ -76,30 +101,32 @@ def estimate_viscosity(
     axis: Any = None,
     interrogation_window: float | str | None = None,
 ) -> Viscosity:
-    """The viscosity that best balances the momentum of a plane or axisymmetric flow.
+    """Estimate the viscosity that best balances the momentum of a measured plane or axisymmetric flow.
 
     Parameters
     ----------
     data
-        The vectors, as `read_piv` returns them. One frame is taken as steady.
+        The vectors, as `read_piv` returns them. A single frame is taken as a steady flow.
     dt
-        The time between frames, in place of the data's own times.
+        The time between frames. It replaces the data's own times.
     window
-        The number of frames that are averaged at a time. By default it is the best one.
+        The number of frames that are averaged at a time. By default the one with the least uncertainty is chosen.
     method, degree
-        "paper" is the paper's Algorithm 1, with a polynomial of this degree in time.
+        "weak" tests the balance with smooth divergence-free fields. "paper" is the paper's Algorithm 1, with a
+        polynomial of this degree in time.
     fluid, parameters
-        A `Fluid` to start from, or the name of one, and those of its parameters to fit.
+        A `Fluid` to start from, or "power-law", "carreau" or "bingham", and the names of the parameters to fit.
     field
-        Whether to fit ν(x, y).
+        Whether to fit a viscosity that varies in space.
     body_force
-        A known force for each unit of mass, as a function of x, y and t.
+        A known force on each unit of mass, as a function of x, y and t.
     progress
-        Whether to show progress in a terminal.
+        Whether to show a progress bar in a terminal.
     axis
-        The axis of symmetry, as "y=0.05", "x=0" or two points on it.
+        The axis of an axisymmetric flow, as "y=0.05", "x=0" or two points on it.
     interrogation_window
-        Its width, or the windows' overlap, such as "50%". The smoothing by the window is then undone.
+        The width of the interrogation window, or the overlap of the windows, such as "50%". The smoothing by the window
+        is then undone. Give 0 for values at points.
 
     Returns
     -------
@@ -109,19 +136,24 @@ def estimate_viscosity(
     ------
     UndeterminedError
         If the data do not determine the viscosity. Its `bound` is the largest one that they allow.
+    InputError
+        If there are too few vectors, or the arguments contradict each other.
 
     Examples
     --------
-    >>> result = pm.estimate_viscosity(pm.read_piv("B*.vc7"), interrogation_window="50%")
+    >>> print(f"{pm.estimate_viscosity(pm.read_piv('frame.npz'), interrogation_window=0).nu:.4f}")
+    0.0250
     """
     if method not in ("weak", "paper"):
         raise InputError(f"method must be 'weak' or 'paper', not {method!r}.")
     if not (fluid is None or isinstance(fluid, Fluid) or fluid in list(FLUIDS)):
         raise InputError(f"fluid must be a pm.Fluid or one of {list(FLUIDS)}, not {fluid!r}.")
     if (fluid is not None) + bool(field) + (method == "paper") > 1 or (method == "paper" and body_force is not None):
-        raise InputError("A fluid, a field and the paper's method exclude each other, and the last has no body force.")
+        raise InputError(
+            "fluid, field and method='paper' exclude each other, and the paper's method takes no body_force."
+        )
     if (degree is not None and method != "paper") or (parameters is not None and fluid is None):
-        raise InputError("degree belongs to method='paper', and parameters to a fluid.")
+        raise InputError("degree applies only with method='paper', and parameters applies only with a fluid.")
     if method == "paper" and (axis is not None or interrogation_window is not None):
         raise InputError("The paper's method takes no axis and no interrogation_window. Use the default method.")
     measured = Measurement(data, dt, axis, interrogation_window)

@@ -30,7 +30,15 @@ REASONS = {JUMP: "the boundary data jump", DEPENDENT: "the rows are dependent", 
 
 @dataclass(frozen=True)
 class Release:
-    """A cell in which some of the highest moments of div v are left free. Its mass balance still holds."""
+    """A cell in which some of the highest moments of the divergence are not constrained. It still conserves mass.
+
+    Attributes
+    ----------
+    centre : tuple of float
+        The centre of the cell.
+    reason : str
+        Why its constraints were dropped.
+    """
 
     centre: tuple[float, ...]
     reason: str

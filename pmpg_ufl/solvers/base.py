@@ -1,8 +1,10 @@
 """What the steady and the unsteady solver share: what they derive from the problem, their result, and checkpoints."""
 
+import inspect
 import os
-from collections.abc import Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -49,10 +51,27 @@ class _DefaultFlag(int):
 
 
 DIVERGENCE_TOLERANCE, ORDER, SUBSTEP = _DefaultFloat(1e-10), _DefaultInt(2), _DefaultFlag(False)
+Shortcut = TypeVar("Shortcut", bound=Callable[..., Any])
+
+
+def _of_the_result(method: Shortcut) -> Shortcut:
+    """Give a method that passes its arguments on to `Result` the sections of that method's docstring."""
+    whole = inspect.getdoc(getattr(Result, method.__name__)) or ""
+    if sections := re.search(r"\n\n\w+\n-{3,}\n.*?(?=\n\nExamples\n|\Z)", whole, re.S):
+        method.__doc__ = f"{method.__doc__}{sections[0]}"
+    return method
 
 
 class FlowSolver:
-    """Its methods are collective. Its properties are not, so one rank may read them alone."""
+    """What `SteadySolver` and `TimeStepper` have in common.
+
+    Under MPI every rank must call a method, but one rank may read a property alone.
+
+    Attributes
+    ----------
+    statistics : Statistics
+        Counts of the steps, the iterations and the factorisations so far.
+    """
 
     steady: bool
     _system_type: type[System]
@@ -79,6 +98,9 @@ class FlowSolver:
         self.means: dict[str, Means] = {}
         self._present_system()
 
+    def _size(self) -> str:
+        return f"{self.unknowns:,} unknowns, {f'preset {self.preset!r}' if self.preset else 'own PETSc options'}"
+
     def _present_system(self) -> Any:
         """The discrete system of the problem as it stands now."""
         flow = self._problem.formulation()
@@ -92,7 +114,9 @@ class FlowSolver:
     @no_annotations
     def _system(self, flow: Formulation, method: Method, tolerance: float, statistics: Statistics) -> System:
         if tolerance < 0:
-            raise InputError(f"divergence_tolerance must not be negative; 0 asks for round-off. Got {tolerance}.")
+            raise InputError(
+                f"divergence_tolerance must not be negative, but it is {tolerance}. Zero asks for round-off."
+            )
         divergence = self._divergence(flow.conditions, flow.constraint)
         system = self._system_type(flow, divergence, method, tolerance, statistics)
         # Now, so that bad options are refused at once, and `ksp` can be adjusted before the first solve.
@@ -148,46 +172,46 @@ class FlowSolver:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The PETSc options in force, those of the command line included. An edit counts from the next solve."""
+        """The PETSc options in use, including those of the command line. An edit applies from the next solve."""
         return self._options.parameters
 
     @property
     def preset(self) -> str | None:
-        """ "direct" or "fieldsplit", as given or as chosen. None if `solver_parameters` stand alone."""
+        """The linear solver in use, "direct" or "fieldsplit". It is None if your own PETSc options stand alone."""
         return self._last_system().method.preset
 
     @property
     def matrix_free(self) -> bool:
-        """Whether the linear solves do without an assembled matrix."""
+        """Whether the linear solves work without an assembled matrix."""
         return self._last_system().latest.is_matrix_free
 
     @property
     def options_prefix(self) -> str:
-        """What stands before each of its options in PETSc's database."""
+        """The prefix of this solver's options in PETSc's database."""
         return self._options.prefix
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """PETSc's linear solver. It is made anew if a part of the problem is replaced, or other cells are released."""
+        """PETSc's linear solver. It is replaced when a part of the problem is, or when other cells are `released`."""
         self._options.is_ksp_held = True
         return self._last_system().latest.ksp
 
     @property
     def kkt(self) -> PETSc.Mat:
-        """The KKT matrix of the last solve, as a `MatNest`. Before the first one, it is assembled on all ranks."""
+        """The saddle-point matrix of the last solve, as a `MatNest`. Before any solve, every rank must read it."""
         if self._last_system().latest.kkt.nest is None:
             self.compile()
         return self._last_system().latest.kkt.assembled().nest
 
     @property
     def unknowns(self) -> int:
-        """The number of velocity components, multipliers and values of scalars."""
+        """The number of unknowns in the velocity, the multipliers and the scalars together."""
         system = self._last_system()
         return sum(part.space.dim() for part in (system.flow, system.divergence, *system.flow.scalars))
 
     @property
     def released(self) -> list[Release]:
-        """The cells in which a dependent row was released, and why."""
+        """A `Release` for each cell in which a dependent divergence constraint was dropped."""
         rows = self._result.run.rows if self._result else self._last_system().divergence.latest
         return list(rows.released.report)
 
@@ -203,9 +227,9 @@ class FlowSolver:
 
     @property
     def result(self) -> Result:
-        """The last solve's `Result`, whatever has been changed since."""
+        """The `Result` of the last solve or step, whatever has been changed since."""
         if self._result is None or not self.has_solution:
-            raise InputError("There are no multipliers yet: solve, or take a step, first.")
+            raise InputError("There is no result yet, and so no multipliers. Solve, or take a step, first.")
         return self._result
 
     def _result_for(self, boundary: Boundary) -> Result:
@@ -215,48 +239,69 @@ class FlowSolver:
         return self.result
 
     def is_current(self) -> bool:
-        """Whether the problem's parts, `u` and `t` are as the last solve or `restore` left them."""
+        """Tell whether the problem's parts, `u` and `t` are as the last solve or `restore` left them.
+
+        Returns
+        -------
+        bool
+        """
         return self._standing_run(self._problem.formulation()) is not None
 
+    @_of_the_result
     def pressure(self, smooth: bool = True) -> fd.Function:
-        """`result.pressure`: the pressure over the density, as a new `Function`."""
+        """Return the pressure of the last result, divided by the density."""
         return self.result.pressure(smooth)
 
+    @_of_the_result
     def force(self, boundary: Boundary) -> np.ndarray:
-        """`result.force`: the force of the fluid on a boundary, over the density."""
+        """Return the force of the fluid on a boundary in the last result, divided by the density."""
         return self._result_for(boundary).force(boundary)
 
+    @_of_the_result
     def torque(self, boundary: Boundary, centre: Any = None) -> Any:
-        """`result.torque`: the torque of the fluid on a boundary, about `centre` or the origin."""
+        """Return the torque of the fluid on a boundary in the last result, divided by the density."""
         return self._result_for(boundary).torque(boundary, centre)
 
+    @_of_the_result
     def flow_rate(self, boundary: Boundary) -> Any:
-        """`result.flow_rate`: the volume that leaves through a boundary in unit time."""
+        """Return the volume that leaves through a boundary in unit time, in the last result."""
         return self._result_for(boundary).flow_rate(boundary)
 
+    @_of_the_result
     def flux(self, scalar: Any, boundary: Boundary) -> Any:
-        """`result.flux`: what diffuses of a scalar out of the fluid through a boundary, in unit time."""
+        """Return the diffusive flux of a scalar out of the fluid through a boundary, in the last result."""
         return self._result_for(boundary).flux(scalar, boundary)
 
+    @_of_the_result
     def pressure_gradient(self) -> float:
-        """`result.pressure_gradient`: the mean gradient that holds a `FlowRate`."""
+        """Return the mean pressure gradient that drives a `FlowRate`, in the last result."""
         return self.result.pressure_gradient()
 
+    @_of_the_result
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
-        """`result.nodal_forces`: the force at each node of a boundary, or the load on a solid's `space`."""
+        """Return the force at each node of a boundary in the last result, or the load on a solid."""
         return self._result_for(boundary).nodal_forces(boundary, space)
 
+    @_of_the_result
     def acceleration(self) -> fd.Function | None:
-        """`result.acceleration`: ∂u/∂t, or None in a steady state."""
+        """Return ∂u/∂t of the last result."""
         return None if self.steady else self.result.acceleration()
 
+    @_of_the_result
     def error_indicator(self) -> fd.Function:
-        """`result.error_indicator`: an estimate of the velocity's L2 error in each cell."""
+        """Estimate the L2 error of the velocity in each cell, for the last result."""
         return self.result.error_indicator()
 
     @no_annotations
     def max_divergence(self) -> float:
-        """The largest |div u| of the present `u` at the enforced points; for Taylor–Hood, at the Gauss points."""
+        """Return the largest |div u| of the present `u` at the constrained points.
+
+        For Taylor–Hood it is taken at the Gauss points.
+
+        Returns
+        -------
+        float
+        """
         system, result = self._present_system(), self._result
         flow = system.flow
         if not flow.constraint.pointwise:
@@ -268,7 +313,7 @@ class FlowSolver:
 
     @no_annotations
     def save(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
-        """Write a checkpoint. A file that is there stays whole until this one is.
+        """Write a checkpoint. An older file is replaced only once the new one is complete.
 
         Parameters
         ----------
@@ -281,6 +326,10 @@ class FlowSolver:
         ------
         OSError
             On every rank, if the file cannot be written.
+
+        Examples
+        --------
+        >>> solver.save("state.h5")
         """
         system, fields = self._present_system(), checkpoint.listed(fields, self._problem.mesh) or self._fields
         if (run := self._standing_run(system.flow)) is None or self._result is None:
@@ -293,7 +342,7 @@ class FlowSolver:
 
     @untapeable
     def restore(self, path: str | os.PathLike, fields: Sequence[fd.Function] = ()) -> None:
-        """Go on from a checkpoint on this mesh, however it is partitioned.
+        """Continue from a checkpoint that was written on this mesh, on any number of ranks.
 
         Parameters
         ----------
@@ -306,6 +355,14 @@ class FlowSolver:
         ------
         InputError
             If the file is damaged or does not fit. Nothing has changed then.
+
+        Examples
+        --------
+        >>> solver.save("state.h5")
+        >>> _ = u.assign(0)
+        >>> solver.restore("state.h5")
+        >>> print(f"{pm.probe(u, (1, 0.5))[0]:.3f}")
+        1.500
         """
         system, fields = self._present_system(), checkpoint.listed(fields, self._problem.mesh)
         stored = checkpoint.load(path, system.flow, system.divergence.space, fields)

@@ -14,6 +14,7 @@ from ..adjoint.loads import taped_flux, taped_forces, taped_pressure
 from ..adjoint.solves import SolveBlock, TapedSolve
 from ..boundaries.dirichlet import Evaluation
 from ..boundaries.flux import Flux
+from ..elements.spaces import describe_space
 from ..forms.formulation import Formulation
 from ..forms.scalars.fluxes import ScalarFlux
 from ..forms.strong import error_indicator
@@ -32,16 +33,18 @@ from ..support.taping import linear_values, refuse_taping, untapeable
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of one solve or step, which a solver returns and keeps as `solver.result`.
+    """The outcome of one solve or time step, which a solver returns and keeps as `solver.result`.
 
-    It remembers the velocity, the mesh and the value of every coefficient, so nothing that is done afterwards changes
+    It remembers the velocity, the mesh and the value of every coefficient, so nothing that you do afterwards changes
     its figures. Forces and pressures are divided by the density.
 
     Examples
     --------
-    >>> slow = solver.solve()
-    >>> speed.assign(2)
-    >>> gain = solver.solve().force("wall") - slow.force("wall")
+    >>> thin = solver.solve()
+    >>> _ = nu.assign(0.2)
+    >>> thick = solver.solve()
+    >>> print(f"{thin.force('wall')[0]:.1f} {thick.force('wall')[0]:.1f}")
+    2.4 4.8
     """
 
     flow: Formulation
@@ -55,16 +58,29 @@ class Result:
     taped: TapedSolve | None = None
 
     def __repr__(self) -> str:
-        return f"<Result at t = {self.time:g}>"
+        when = "of a steady solve" if self.steady else f"at t = {self.time:g}"
+        return f"<Result {when}: {describe_space(self.flow.space)}>"
 
     @property
     def time(self) -> float:
-        """The time that it belongs to."""
+        """The time that the result belongs to."""
         return self.run.states[0].t
 
     @contextmanager
     def reinstated(self) -> Iterator[None]:
-        """A context in which `u`, `t`, the mesh and the data have the values that they had, for your own forms."""
+        """Open a context in which `u`, `t`, the mesh and the data have this result's values again, for your own forms.
+
+        Returns
+        -------
+        context manager
+
+        Examples
+        --------
+        >>> _ = u.assign(0)
+        >>> with result.reinstated():
+        ...     print(f"{assemble(u[0] * dx):.3f}")
+        2.000
+        """
         with ExitStack() as stack:
             for data in self.boundary_data:
                 stack.enter_context(data.inputs.lent(data.snapshot))
@@ -84,19 +100,39 @@ class Result:
             yield
 
     def velocity(self) -> fd.Function:
-        """The velocity, as a new `Function`."""
+        """Return the velocity.
+
+        Returns
+        -------
+        firedrake.Function
+            A new copy.
+        """
         if annotate_tape():
             return fd.Function(self.flow.space, name="velocity").assign(self._block().outputs[0])
         return function_of(self.flow.space, self.run.states[0].u, "velocity")
 
     def pressure(self, smooth: bool = True) -> fd.Function:
-        """The pressure, as a new `Function`. In a closed domain its mean is zero.
+        """Return the pressure divided by the density. In a closed domain its mean is zero.
 
         Parameters
         ----------
         smooth
-            Whether it is continuous, except across tagged lines inside the mesh. Otherwise it is each cell's own
-            multipliers, which can jump anywhere, and make a sawtooth along thin cells.
+            Whether it is continuous, except across tagged lines inside the mesh. Otherwise it is made of each cell's
+            own multipliers, which can jump anywhere, and which form a sawtooth along thin cells.
+
+        Returns
+        -------
+        firedrake.Function
+
+        Raises
+        ------
+        SolverError
+            If no continuous pressure can be fitted.
+
+        Examples
+        --------
+        >>> print(f"{pm.probe(result.pressure(), (0, 0.5)):.3f}")
+        2.400
         """
         if annotate_tape():
             return taped_pressure(self._block(), self.run.rows if smooth else None)
@@ -106,7 +142,18 @@ class Result:
 
     @untapeable
     def acceleration(self) -> fd.Function | None:
-        """∂u/∂t, or None in a steady state. On a moving mesh it is that at the moving nodes."""
+        """Return ∂u/∂t. On a moving mesh it is the rate of change at the moving nodes.
+
+        Returns
+        -------
+        firedrake.Function or None
+            It is None in a steady state.
+
+        Raises
+        ------
+        InputError
+            If no step has been taken yet.
+        """
         if self.steady:
             return None
         if len(self.run.states) < 2:
@@ -114,7 +161,10 @@ class Result:
         return function_of(self.flow.space, acceleration(self.run.states).u, "acceleration")
 
     def force(self, boundary: Boundary) -> np.ndarray:
-        """The force of the fluid on a boundary, from the multipliers.
+        """Return the force of the fluid on a boundary, divided by the density.
+
+        It comes from the Lagrange multipliers of the boundary conditions, so it is more accurate than an integral of
+        the stress.
 
         Parameters
         ----------
@@ -124,8 +174,18 @@ class Result:
         Returns
         -------
         numpy.ndarray
-            One component for each axis. While the tape runs, these are taped numbers. On a body of
-            revolution all but the first cancel.
+            One component for each axis. On a body of revolution all but the first cancel. While `firedrake.adjoint`
+            records, they are taped numbers.
+
+        Raises
+        ------
+        InputError
+            If the mesh has no such boundary.
+
+        Examples
+        --------
+        >>> print(f"{result.force('wall')[0]:.3f}")
+        2.400
         """
         (load, forces), axes = self._nodal(boundary), np.ones(self.flow.dim)
         axes[1:] = not self.flow.metric.axisymmetric
@@ -134,20 +194,25 @@ class Result:
         return self._moments(load, forces, np.diag(axes)[:, None] + 0 * forces, [])
 
     def torque(self, boundary: Boundary, centre: Any = None) -> Any:
-        """The torque of the fluid on a boundary.
+        """Return the torque of the fluid on a boundary, divided by the density.
 
         Parameters
         ----------
         boundary
-            As for `force`.
+            A name, a marker, a list of them, or "on_boundary".
         centre
-            The point that it is taken about; by default the origin.
+            The point that the torque is taken about. By default it is the origin.
 
         Returns
         -------
         float or numpy.ndarray
-            A number in 2D, anticlockwise, and a vector in 3D. In an axisymmetric flow it is a number, about the
-            axis and in the sense of a positive swirl.
+            In two dimensions it is a number, which is positive anticlockwise, and in three it is a vector. In an
+            axisymmetric flow it is the torque about the axis, in the sense of a positive swirl.
+
+        Raises
+        ------
+        InputError
+            If the mesh has no such boundary, or the centre does not fit the mesh.
         """
         dim, axisymmetric = self.flow.mesh.geometric_dimension, self.flow.metric.axisymmetric
         given = [0.0] * dim if centre is None else components(centre)
@@ -165,17 +230,27 @@ class Result:
         return torque if dim == 3 or annotate_tape() else float(torque)
 
     def flow_rate(self, boundary: Boundary) -> Any:
-        """The volume that leaves through a boundary in unit time.
+        """Return the volume that leaves through a boundary in unit time.
 
         Parameters
         ----------
         boundary
-            As for `force`. If it moves, the flow is taken against it.
+            A name, a marker, a list of them, or "on_boundary". If it moves, the flow is measured relative to it.
 
         Returns
         -------
         float
-            It is negative at an inlet. While the tape runs, it is a taped number.
+            It is negative at an inlet. While `firedrake.adjoint` records, it is a taped number.
+
+        Raises
+        ------
+        InputError
+            If the boundary is unknown, or lies inside the mesh.
+
+        Examples
+        --------
+        >>> print(f"{result.flow_rate('inlet'):.3f}")
+        -1.000
         """
         flow, state, where = self.flow, self.run.states[0], markers(self.flow.mesh, boundary)
         with stop_annotating(), self._coefficients():
@@ -199,22 +274,27 @@ class Result:
         )
 
     def flux(self, scalar: Any, boundary: Boundary) -> Any:
-        """What diffuses of a scalar out of the fluid through a boundary in unit time, −∫ κ ∂T/∂n ds.
+        """Return the diffusive flux of a scalar out of the fluid through a boundary, −∫ κ ∂T/∂n ds.
 
-        Where the scalar is given it comes from the multipliers, so that the fluxes balance the storage, the sources and
-        what the flow carries out.
+        Where the scalar has a Dirichlet condition, the flux comes from its Lagrange multipliers. The fluxes then
+        balance the storage, the sources and what the flow carries out.
 
         Parameters
         ----------
         scalar
-            One of the problem's `Scalar`s, its `Function`, or that one's name.
+            One of the problem's `Scalar`s, its `Function`, or the name of that `Function`.
         boundary
-            As for `force`.
+            A name, a marker, a list of them, or "on_boundary".
 
         Returns
         -------
         float
-            It is negative at a wall that heats the fluid. While the tape runs, it is a taped number.
+            It is negative at a wall that heats the fluid. While `firedrake.adjoint` records, it is a taped number.
+
+        Raises
+        ------
+        InputError
+            If the scalar or the boundary is unknown.
         """
         flow, state, where = self.flow, self.run.states[0], markers(self.flow.mesh, boundary)
         index = flow.scalars.index(scalar)
@@ -225,7 +305,18 @@ class Result:
         return taped_flux(self._block(), index, self.loads[key], value) if annotate_tape() else value
 
     def scalar(self, scalar: Any) -> fd.Function:
-        """A scalar's field, as a new `Function`. The argument is as for `flux`."""
+        """Return the field of a scalar.
+
+        Parameters
+        ----------
+        scalar
+            One of the problem's `Scalar`s, its `Function`, or the name of that `Function`.
+
+        Returns
+        -------
+        firedrake.Function
+            A new copy.
+        """
         scalars = self.flow.scalars
         own, part = scalars[index := scalars.index(scalar)], scalars.slices[index]
         if annotate_tape():
@@ -234,7 +325,7 @@ class Result:
 
     @untapeable
     def pressure_gradient(self) -> float:
-        """The mean gradient of the pressure along the direction of a `FlowRate`, which `pressure` leaves out.
+        """Return the mean pressure gradient along the direction of a `FlowRate`, which `pressure` leaves out.
 
         Returns
         -------
@@ -247,25 +338,34 @@ class Result:
             If the problem has no `FlowRate`.
         """
         if self.flow.drive is None:
-            raise InputError("pressure_gradient is that of a pm.FlowRate, and this problem's body_force is none.")
+            raise InputError(
+                "pressure_gradient is the gradient that drives a pm.FlowRate, and this problem's body_force has none."
+            )
         return -self.run.states[0].push
 
     @untapeable
     def nodal_forces(self, boundary: Boundary, space: Any = None) -> fd.Cofunction:
-        """The force of the fluid at each node of a boundary, and zero elsewhere. A node stands for a whole ring if the
-        flow is axisymmetric.
+        """Return the force of the fluid at each node of a boundary, or the load on a solid.
+
+        In an axisymmetric flow each node stands for a whole ring.
 
         Parameters
         ----------
         boundary
-            As for `force`.
+            A name, a marker, a list of them, or "on_boundary".
         space
-            The vector space of a solid, whose mesh lies along the boundary as that was before any motion.
+            The vector function space of a solid, whose mesh lies along the boundary as it was before any motion.
 
         Returns
         -------
         firedrake.Cofunction
-            On the velocity's space, or else the load on the solid that does the same work.
+            On the velocity's space it is zero away from the boundary. On a solid's space it is the load that does the
+            same work.
+
+        Raises
+        ------
+        InputError
+            If the boundary is unknown, or the solid's space or mesh does not fit it.
         """
         flow, (load, forces) = self.flow, self._nodal(boundary)
         if space is None:
@@ -278,7 +378,18 @@ class Result:
 
     @untapeable
     def error_indicator(self) -> fd.Function:
-        """An estimate of the velocity's L2 error in each cell, as a DQ0 function."""
+        """Estimate the L2 error of the velocity in each cell, from the residual of the momentum equation.
+
+        Returns
+        -------
+        firedrake.Function
+            One value in each cell. The root of the sum of their squares estimates the whole error.
+
+        Examples
+        --------
+        >>> print(result.error_indicator().dat.data_ro.max() < 1e-10)
+        True
+        """
         with self._coefficients():
             return error_indicator(
                 self.flow, self._reduced_pressure() + self.flow.hydrostatic_pressure, self.acceleration()

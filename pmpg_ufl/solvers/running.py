@@ -43,7 +43,31 @@ class Schedule:
 
 
 def every(callback: Callable[[Any], Any], steps: int | None = None, interval: float | None = None) -> Callable:
-    """`callback`, called only every so many `steps`, or whenever t passes a multiple of `interval`."""
+    """Wrap a callback so that it is called less often.
+
+    Parameters
+    ----------
+    callback
+        A function of the solver.
+    steps, interval
+        Call it every so many steps, or whenever the time passes a multiple of the interval. Give one of the two.
+
+    Returns
+    -------
+    callable
+
+    Raises
+    ------
+    InputError
+        If both are given, or one is not positive.
+
+    Examples
+    --------
+    >>> report = pm.every(lambda stepper: print(f"t = {stepper.time:.2f}"), steps=2)
+    >>> result = pm.TimeStepper(problem, dt=0.01).run(0.04, callback=report)
+    t = 0.02
+    t = 0.04
+    """
     schedule = Schedule(steps, interval)
     return lambda solver: callback(solver) if schedule.due(solver) else None
 

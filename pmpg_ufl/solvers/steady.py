@@ -35,25 +35,41 @@ Iterate = tuple[np.ndarray, np.ndarray]
 
 
 class SteadySolver(FlowSolver):
-    """Solves for the steady state, from the guess in `u` and in any scalars.
+    """A solver for the steady state of a flow, by Newton's method.
+
+    It starts from the guess in `u` and in any scalars. From rest, or if that fails, it solves the Stokes problem and
+    raises the Reynolds number in stages. If those stall, it takes implicit steps in pseudo-time. Forces, the pressure
+    and checkpoints come from the methods of `FlowSolver`.
 
     Parameters
     ----------
     problem
-        The flow. It may be edited between solves, and its mesh may be moved.
-    solver_parameters, options_prefix
-        "direct", "fieldsplit" or a dict of PETSc options, and their prefix on the command line.
+        The `FlowProblem`. You may edit it, or move its mesh, between solves.
+    solver_parameters
+        The linear solver. "direct" factors the matrix, and "fieldsplit" iterates in far less memory. By default the
+        solver chooses. A dict of PETSc options adjusts its entry "preset", or stands alone if it has a "pc_type" and no
+        "preset".
+    options_prefix
+        The prefix of this solver's PETSc options on the command line.
     divergence_tolerance
-        The |div u| that may be left, in units of the top speed over the domain's size.
+        The largest |div u| that may be left at the constrained points, in units of the top speed divided by the size of
+        the domain. Zero asks for round-off.
 
     Attributes
     ----------
-    continuation
+    continuation : list of float
         The fractions of the Reynolds number that the last solve passed through.
+
+    Raises
+    ------
+    InputError
+        If the options cannot be used, or the problem has a `RigidBody`.
 
     Examples
     --------
-    >>> drag = pm.SteadySolver(problem).solve().force("cylinder")[0]
+    >>> result = pm.SteadySolver(problem, solver_parameters="direct").solve()
+    >>> print(f"{result.force('wall')[0]:.3f}")
+    2.400
     """
 
     steady, _system_type = True, Newton
@@ -67,18 +83,26 @@ class SteadySolver(FlowSolver):
     ) -> None:
         self.continuation: list[float] = []
         if isinstance(problem, FlowProblem) and problem.motion is not None and problem.motion.bodies:
-            raise InputError("A rigid body needs pm.TimeStepper; run_to_steady finds where it comes to rest.")
+            raise InputError("A rigid body needs pm.TimeStepper. Its run_to_steady finds where the body comes to rest.")
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
 
+    def __repr__(self) -> str:
+        state = f"solved, after {self.statistics.newton_iterations} Newton iteration(s)"
+        return f"<SteadySolver: {state if self.has_solution else 'not solved yet'}; {self._size()}>"
+
     def solve(self) -> Result:
-        """Put the steady state into `u`, and return its `Result`.
+        """Find the steady state, and write it into `u` and into any scalars.
+
+        Returns
+        -------
+        Result
 
         Raises
         ------
         SolverError
-            If none is found. `u` then keeps its value.
+            If no steady state is found. `u` then keeps its value.
         InputError
-            If it is undetermined, because the fluid may slide or spin as a whole.
+            If the steady state is undetermined, because the fluid may slide or spin as a whole.
         """
         newton = self._present_system()
         block = SteadyBlock(TapedData(newton.flow), newton, self._steady_state) if annotate_tape() else None
@@ -105,7 +129,8 @@ class SteadySolver(FlowSolver):
             if newton.is_undetermined():
                 raise InputError(
                     "The steady state is undetermined: no wall and no drag keeps the fluid from sliding or spinning as "
-                    "a whole. Hold it with a DirichletBC, or use pm.TimeStepper, which follows that motion's momentum."
+                    "a whole. Give some wall a DirichletBC, or use pm.TimeStepper, in which that motion keeps its "
+                    "momentum."
                 )
             with petsc_errors():
                 u, p = self._continued(newton, rows, values, start.u.copy(), refit)
@@ -180,7 +205,7 @@ class SteadySolver(FlowSolver):
                         return settled
                     raise SolverError(
                         f"Newton's method found no steady state: continuation stalled at {reached:.2%} of this "
-                        f"Reynolds number ({failure}), and steps in pseudo-time did not settle. The flow may be "
+                        f"Reynolds number ({failure}), and steps in pseudo-time did not converge. The flow may be "
                         "unsteady or the mesh too coarse: refine it, give the problem stabilisation=True, or use "
                         "pm.TimeStepper."
                     ) from None
@@ -201,7 +226,7 @@ class SteadySolver(FlowSolver):
 
     @property
     def snes(self) -> PETSc.SNES:
-        """PETSc's nonlinear solver, which is made anew whenever `ksp` is."""
+        """PETSc's nonlinear solver. It is replaced whenever `ksp` is."""
         return self._last_system().snes
 
     @no_annotations
@@ -222,23 +247,32 @@ class SteadySolver(FlowSolver):
 
     @untapeable
     def solve_adjoint(self, z: fd.Function) -> fd.Function:
-        """Solve the transposed equations about the present `u`.
+        """Solve the adjoint equations, linearised about the present `u`.
 
         Parameters
         ----------
         z
-            It gives the adjoint velocity at the constrained nodes, and receives the rest.
+            A `Function` on the velocity's space. On entry it holds the adjoint's values at the nodes of the boundary
+            conditions, and on return it holds the adjoint velocity.
 
         Returns
         -------
         firedrake.Function
-            The adjoint's multipliers.
+            The adjoint's Lagrange multipliers.
+
+        Raises
+        ------
+        InputError
+            If the values ask for a force that depends on the free constant of the pressure.
         """
         run = self._fresh_run(newton := self._present_system())
         rows, values, q = run.rows, z.dat.data_ro.copy(), np.zeros_like(run.rows.weights)
         net, gross = (total(self.comm, rows.floating @ part(rows.divergence(values))) for part in (np.positive, np.abs))
         if (abs(net) > 1e-9 * gross).any():
-            raise InputError("In a closed domain this force depends on the pressure's free constant. Choose another.")
+            raise InputError(
+                "In a closed domain this force depends on the pressure's free constant. Choose another boundary or "
+                "direction."
+            )
         with petsc_errors():
             linear, transposed = newton.linearised(rows, run.states[0].u, transposed=True)
             gradient, dense = Product(transposed)(values), newton.dense_part(linear, transposed=True)
@@ -322,10 +356,10 @@ def _in_pseudo_time(newton: Newton, rows: Rows, values: np.ndarray, solution: It
 def _without_convection(failure: NewtonFailure, collocation: bool) -> SolverError:
     if collocation:
         return SolverError(
-            f"These collocation points leave no solution ({failure}): their rows contradict each other or the boundary "
-            "data. Use fewer points, or the Gauss points."
+            f"These collocation points leave no solution ({failure}): their constraints contradict each other or the "
+            "boundary data. Use fewer points, or the Gauss points."
         )
     return SolverError(
         f"The steady solve failed even without convection ({failure}). Check solver_parameters, that the data are "
-        "finite, and that some boundary holds the velocity."
+        "finite, and that some boundary condition sets the velocity."
     )

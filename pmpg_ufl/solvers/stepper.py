@@ -25,6 +25,7 @@ from ..stepping.state import LinearCombination, RunState, Stage
 from ..stepping.substeps import Substeps
 from ..support.derived import derived
 from ..support.errors import InputError, SolverError, count, finite, positive
+from ..support.fields import in_words
 from ..support.parallel import anywhere, rms, top_speed
 from ..support.taping import untapeable
 from . import checkpoint as checkpoints
@@ -37,31 +38,46 @@ MAX_REJECTIONS = 30
 
 
 class TimeStepper(FlowSolver):
-    """Advances `u` and `t`, with implicit viscosity and extrapolated convection.
+    """A solver that advances a flow in time, from the velocity in `u` and the time in `t`.
 
-    New values in the problem's `Constant`s and `Function`s are data that change in time, and the run goes on with
-    them. After any other edit, or a change of `u`, `t` or a scalar, it starts afresh.
+    By default it chooses the size of its steps, treats the viscosity implicitly and extrapolates the convection.
+    Forces, the pressure and checkpoints come from the methods of `FlowSolver`.
 
     Parameters
     ----------
     problem
-        The flow, with its start in `u`.
+        The `FlowProblem`. New values in its `Constant`s and `Function`s count as data that change in time. After any
+        other edit, or a change of `u`, `t` or a scalar, the time scheme starts afresh.
     dt
-        The step, or None for automatic steps.
+        The size of a step. Without it the solver chooses steps that are stable and accurate.
     order
-        1 is the paper's step; 2 and 3 are BDF. If it is left out, equal automatic steps have the third order.
-    solver_parameters, options_prefix
-        "direct", "fieldsplit" or a dict of PETSc options, and their prefix on the command line.
-    cfl, dt_max
-        The CFL number and the ceiling of automatic steps.
+        The order of accuracy in time. 1 is the paper's step, and 2 and 3 are backward differentiation formulas. If you
+        leave out both this and `dt`, steps of equal size have the third order.
+    solver_parameters
+        The linear solver. "direct" factors the matrix, and "fieldsplit" iterates in far less memory. By default the
+        solver chooses. A dict of PETSc options adjusts its entry "preset", or stands alone if it has a "pc_type" and no
+        "preset".
+    options_prefix
+        The prefix of this solver's PETSc options on the command line.
+    cfl
+        The CFL number of automatic steps. The default is the scheme's stability limit for the degree of the elements.
+    dt_max
+        The largest automatic step. Give it if your data have short pulses, which a long step could pass over.
     divergence_tolerance
-        The |div u| that a step may leave, in units of the top speed over the domain's size. If it is left
-        out, the steps inside a `run` may leave more.
+        The largest |div u| that a step may leave at the constrained points, in units of the top speed divided by the
+        size of the domain. If you leave it out, the steps inside a `run` are solved only as accurately as the time
+        scheme needs.
     substep
-        Whether the convection takes substeps, which allows steps several times larger.
+        Whether the convection is advanced in explicit substeps. The steps can then be several times longer.
     implicit
-        Whether every term is taken at the new time. The step then has no CFL limit, and costs about two plain ones.
-        If this and `substep` are left out, a long `run` takes such steps for as long as they are accurate and pay.
+        Whether every term is taken at the new time. A step then has no CFL limit, and costs about twice as much. If you
+        leave out both this and `substep`, a long `run` switches to one of them for as long as that is accurate and
+        faster.
+
+    Raises
+    ------
+    InputError
+        If the options contradict each other, as `dt` and `cfl` do, or do not suit the problem.
 
     Notes
     -----
@@ -69,8 +85,10 @@ class TimeStepper(FlowSolver):
 
     Examples
     --------
-    >>> stepper = pm.TimeStepper(problem, order=3)
-    >>> drag = stepper.run(t_end=8.0).force("cylinder")[0]
+    >>> stepper = pm.TimeStepper(problem, dt=0.01, order=3)
+    >>> result = stepper.run(t_end=0.1)
+    >>> print(f"{stepper.statistics.steps} steps, drag {result.force('wall')[0]:.3f}")
+    10 steps, drag 2.400
     """
 
     steady, _system_type = False, System
@@ -97,11 +115,14 @@ class TimeStepper(FlowSolver):
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if implicit and (substep or self._order != 2):
             raise InputError(
-                "implicit=True is BDF2, the highest order with no step limit. Leave out order and substep."
+                "implicit=True takes steps of order 2, which is the highest order with no step limit. Leave out order "
+                "and substep."
             )
         self._is_symmetric = not implicit
         if dt is not None and (cfl is not None or dt_max is not None):
-            raise InputError("cfl and dt_max steer automatic steps. Leave them out, or pass dt=None.")
+            raise InputError(
+                "cfl and dt_max apply only to automatic steps, but dt is given. Leave them out, or pass dt=None."
+            )
         for name, value in (("cfl", cfl), ("dt_max", dt_max)):
             if value is not None:
                 positive(name, value)
@@ -109,8 +130,18 @@ class TimeStepper(FlowSolver):
         super().__init__(problem, solver_parameters, options_prefix, divergence_tolerance)
         self._scheme(problem.formulation(), self._kind)
 
+    def __repr__(self) -> str:
+        kind = "implicit" if self.implicit else "with substeps" if self.substep else "semi-implicit"
+        size = "automatic steps" if self.dt is None else f"dt = {in_words(self.dt)}"
+        steps = f"{self.statistics.steps} step(s) taken, order {self.order}, {kind}, {size}"
+        return f"<TimeStepper at t = {self.time:g}: {steps}; {self._size()}>"
+
     def advance(self) -> Result:
-        """Take one step, and return its `Result`.
+        """Take one step.
+
+        Returns
+        -------
+        Result
 
         Raises
         ------
@@ -242,25 +273,33 @@ class TimeStepper(FlowSolver):
         checkpoint_interval: float | None = None,
         checkpoint_fields: Sequence[fd.Function] = (),
     ) -> Result | None:
-        """Step to exactly `t_end`.
+        """Take steps until the time is exactly `t_end`.
 
         Parameters
         ----------
         t_end
             The time to stop at.
         callback
-            A function of the solver, or a list of them, which is called after every step.
+            A function of the solver, or a list of them, which is called after every step. `History`, `VTKSeries` and
+            `Average` are ready-made ones.
         progress
-            Whether a terminal shows a bar.
+            Whether to show a progress bar in a terminal.
         checkpoint, checkpoint_interval
-            A file that is written at the end, on Ctrl-C, and whenever t passes a multiple of the interval.
+            A file that is written at the end, on Ctrl-C, and whenever the time passes a multiple of the interval.
         checkpoint_fields
-            Your own fields for that file, as `save` takes them.
+            Your own named `Function`s for that file, as `save` takes them.
 
         Returns
         -------
         Result or None
-            That of the last step, if there has been one.
+            The result of the last step, if there has been one.
+
+        Raises
+        ------
+        SolverError
+            If a step blows up. `u` and `t` then hold the last good state.
+        InputError
+            If `t_end` lies before the present time.
         """
         t_end, t_start = finite("t_end", t_end), self.time
         slack, fields = 1e-12 * abs(t_end), checkpoints.listed(checkpoint_fields, self.problem.mesh)
@@ -278,21 +317,29 @@ class TimeStepper(FlowSolver):
     def run_to_steady(
         self, tolerance: float = 1e-10, callback: Callbacks = None, progress: bool = True, max_steps: int = 100_000
     ) -> list[float]:
-        """Step until ‖∂u/∂t‖ T / ‖u‖ < `tolerance`, with T the flow's own time scale, and likewise for any scalars.
+        """Take steps until the flow no longer changes.
+
+        The rate of change is ‖∂u/∂t‖ T / ‖u‖, where T is the flow's own time scale, so it has no unit. Any scalars are
+        measured in the same way.
 
         Parameters
         ----------
         tolerance
             The rate of change that counts as steady. The run also ends if the change has stalled at round-off.
         callback, progress
-            As for `run`.
+            As in `run`.
         max_steps
-            After this many steps, `SolverError` is raised.
+            The largest number of steps.
 
         Returns
         -------
         list of float
             The rate of change at each step.
+
+        Raises
+        ------
+        SolverError
+            If the flow is not steady after `max_steps`, or a step blows up.
         """
         tolerance, max_steps, size = positive("tolerance", tolerance), count("max_steps", max_steps), 0.0
         changes: list[float] = []
@@ -325,7 +372,7 @@ class TimeStepper(FlowSolver):
 
     @untapeable
     def impose_constraints(self) -> None:
-        """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and the rows."""
+        """Replace `u` by the nearest velocity, in L2, that meets the boundary conditions and is divergence-free."""
         run = self._start(system := self._present_system())
         state, dt = run.states[0], self._control(system.flow, run).nominal()
         try:
@@ -352,7 +399,7 @@ class TimeStepper(FlowSolver):
 
     @property
     def order(self) -> int:
-        """The order in time."""
+        """The order of accuracy in time."""
         return self._order
 
     @property
@@ -367,7 +414,7 @@ class TimeStepper(FlowSolver):
 
     @property
     def dt(self) -> Any:
-        """The step size: as given, or else the last automatic one. Assign to it to change it."""
+        """The size of a step, as you gave it, or else that of the last automatic one. Assign to it to change it."""
         return self.last_step if self._dt is None else finite("The time step dt", self._dt)
 
     @dt.setter
@@ -383,7 +430,12 @@ class TimeStepper(FlowSolver):
 
     @no_annotations
     def cfl_number(self) -> float:
-        """The CFL number of the last step. Before the first, that of `u` and the given `dt`."""
+        """Return the CFL number of the last step. Before the first step, it is that of `u` and the given `dt`.
+
+        Returns
+        -------
+        float
+        """
         flow, last = self.problem.formulation(), self._result
         # On a mesh that moves or was moved, the cells are the present ones, so the velocity is too.
         still = last is not None and flow.motion is None and last.flow.geometry is flow.geometry

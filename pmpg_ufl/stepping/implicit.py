@@ -144,4 +144,4 @@ def settle(
         if change > OUTDATED * last:
             matrix = linearise(point := operator.point(u.copy(), stage.sigma))
         last = change
-    raise Unsettled(f"An implicit step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, or dt=None.")
+    raise Unsettled(f"An implicit step did not converge in {MAX_ITERATIONS} iterations. Take a smaller dt, or dt=None.")

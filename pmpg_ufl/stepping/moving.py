@@ -120,7 +120,9 @@ class MovingDomain(Domain):
             if settled or not minimiser.operator.nonlinear:
                 break
         else:
-            raise SolverError("The bodies and this fluid did not settle within a step. Take a smaller dt.")
+            raise SolverError(
+                "The iteration between the bodies and this fluid did not converge within a step. Take a smaller dt."
+            )
         return minimiser.operator.with_outlets(state)._replace(shift=shift, mesh_velocity=velocity, bodies=bodies)
 
     @derived

@@ -62,6 +62,6 @@ def iterate(
             matrix = linearise(operator.point(before, stage.sigma))
         matrix.minimise(gradient, u, p, stage.share)
     raise SolverError(
-        f"A step did not settle in {MAX_ITERATIONS} iterations. Take a smaller dt, check that every potential is "
+        f"A step did not converge in {MAX_ITERATIONS} iterations. Take a smaller dt, check that every potential is "
         "convex, or raise the fluid's min_rate."
     )

@@ -86,13 +86,16 @@ def refusal(flow: Formulation, order: int) -> str:
         return "substep=True needs a mesh that does not move."
     spaces = [flow.space, *(scalar.space for scalar in flow.scalars)]
     if not all(traits(V).can_lump for V in spaces):
-        return "Substeps lump the mass, which on simplices only the 'KMV' elements allow. Use those, or implicit=True."
+        return (
+            "Substeps lump the mass matrix, which on triangles and tetrahedra only the 'KMV' elements allow. Use "
+            "those, or implicit=True."
+        )
     if flow.conditions.axis is not None and flow.conditions.axis.is_touched:
-        return "Substeps lump the mass, which leaves none to the nodes on the axis. Use implicit=True."
+        return "Substeps lump the mass matrix, which leaves no mass at the nodes on the axis. Use implicit=True."
     if not flow.advective:
         return "Substeps advect the velocity by itself, so they need the default problem.convection."
     if any(degree_of(V) > 2 and V.ufl_element().variant() == "equispaced" for V in spaces):
-        return "Substeps lump the mass, which needs the default element, not the equispaced variant."
+        return "Substeps lump the mass matrix, which needs the default element, not the equispaced variant."
     return ""
 
 

@@ -13,13 +13,36 @@ from ufl.algorithms import extract_coefficients
 
 
 class InputError(ValueError):
-    """The input is wrong; the message says how."""
+    """The error for wrong input, which is a `ValueError`. Its message names the cause, and nothing has been changed.
+
+    Examples
+    --------
+    >>> try:
+    ...     solver.force("roof")
+    ... except pm.InputError as error:
+    ...     print(str(error).split(".")[0])
+    The mesh has no boundary 'roof'
+    """
 
 
 class UndeterminedError(InputError):
-    """Measured data do not determine a viscosity. `bound` is the largest one that they allow, which may be infinite.
+    """The error for measured data that do not determine a viscosity, which is an `InputError`.
 
-    `dropped`, `imbalance` and `balance` are those of a result, or None if the estimate did not get so far.
+    Attributes
+    ----------
+    bound : float
+        The largest viscosity that the data allow, which may be infinite.
+    dropped, imbalance, balance : array or None
+        As in `Viscosity`. They are None if the estimate did not get so far.
+
+    Examples
+    --------
+    >>> np.savez("uniform.npz", x=X, y=Y, u=np.ones_like(X), v=np.full_like(X, 0.5))
+    >>> try:
+    ...     pm.estimate_viscosity(pm.read_piv("uniform.npz"))
+    ... except pm.UndeterminedError as error:
+    ...     print(error.bound)
+    inf
     """
 
     bound = math.inf
@@ -33,7 +56,17 @@ class Refusal(Exception):
 
 
 class SolverError(ConvergenceError):
-    """A solve failed; the velocity holds the last good state."""
+    """The error for a solve that failed, which is a Firedrake `ConvergenceError`. `u` holds the last good state.
+
+    Examples
+    --------
+    >>> _ = u.assign(0)
+    >>> try:
+    ...     pm.TimeStepper(problem, dt=0.01).run_to_steady(max_steps=2)
+    ... except pm.SolverError as error:
+    ...     print(str(error).split(",")[0])
+    There is no steady state after 2 steps
+    """
 
 
 class LinearFailure(SolverError):

@@ -44,6 +44,14 @@ def is_uniform(expression: Any) -> bool:
     return not extract_type(expression, ufl.classes.GeometricQuantity) and next(fields, None) is None
 
 
+def in_words(value: Any) -> str:
+    """A number or a `Constant` by its value, and a field by its kind, for a `repr`."""
+    try:
+        return f"{finite('', value):.6g}"
+    except InputError:
+        return "a field" if isinstance(value, ufl.core.expr.Expr) else repr(value)
+
+
 def as_parameter(name: str, value: Any) -> ufl.core.expr.Expr:
     """A number as a `Constant`. UFL that is the same everywhere stays as it is, so its `Constant`s may change."""
     number = finite(name, value)

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import inspect
 import shutil
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -59,6 +60,8 @@ def _explain_normals_in_dirichlet_data() -> None:
 
 
 _explain_normals_in_dirichlet_data()
+# For a facet of a hexahedron, loopy negates an unsigned index to learn its sign. That fails harmlessly.
+warnings.filterwarnings("ignore", "overflow encountered in scalar negative", RuntimeWarning, r"loopy\.isl_helpers")
 
 
 def inputs(expression: Any) -> list[Any]:

@@ -1,12 +1,18 @@
 """Small bridges between NumPy arrays and PETSc objects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Where parts of these sizes lie when they follow each other in one array."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def local_matrix(comm: MPI.Intracomm, block: scipy.sparse.sparray) -> PETSc.Mat:

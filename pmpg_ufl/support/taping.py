@@ -15,7 +15,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def refuse_taping(what: str) -> None:
     if annotate_tape():
-        raise InputError(f"firedrake.adjoint cannot tape {what}, so a gradient would be wrong. Use stop_annotating().")
+        raise InputError(
+            f"firedrake.adjoint cannot tape {what}, so a gradient would be wrong. If you need none of it, make this "
+            "call inside stop_annotating()."
+        )
 
 
 def untapeable(function: F) -> F:

@@ -144,7 +144,7 @@ def test_refusals():
         ("must not be zero", lambda: pm.FlowRate(1, (0, 0))),
         ("finite number", lambda: pm.FlowRate(fd.SpatialCoordinate(closed.mesh)[0])),
         ("takes one", lambda: pm.FlowRate(1) + pm.FlowRate(2)),
-        ("body_force is none", lambda: flows.steady(flows.cavity(2)).pressure_gradient()),
+        ("body_force has none", lambda: flows.steady(flows.cavity(2)).pressure_gradient()),
     ]:
         with pytest.raises(pm.InputError, match=message):
             call()

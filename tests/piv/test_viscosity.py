@@ -244,7 +244,7 @@ def test_bad_arguments():
         ("no column for v", data.drop_vars("v"), {}),
         ("too few vectors", data.isel(x=slice(5)), {}),
         ("no time step", vectors.vortex_series(3).drop_vars("t"), {}),
-        ("must rise", vectors.vortex_series(3).isel(t=[1, 0, 2]), {}),
+        ("must increase", vectors.vortex_series(3).isel(t=[1, 0, 2]), {}),
         ("longer than", data, {"window": 3}),
         ("method must be", data, {"method": "best"}),
         ("fluid must be", data, {"fluid": "honey"}),

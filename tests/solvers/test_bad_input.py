@@ -133,7 +133,7 @@ def test_misuse_of_a_solver():
     problem = flows.cavity(2)
     solver = pm.TimeStepper(problem, 0.1)
     for call in (solver.pressure, lambda: solver.force(4)):
-        with refused("no multipliers yet"):
+        with refused("no result yet"):
             call()
     solver.run(0.2)
     with refused("before the present"):

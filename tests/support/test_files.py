@@ -23,7 +23,7 @@ def test_a_file_is_replaced_whole_with_its_permissions_or_not_at_all(tmp_path):
 
 def test_only_ordinary_files_are_replaced(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
-    with pytest.raises(pm.InputError, match="no ordinary file"), replacing(pipe):
+    with pytest.raises(pm.InputError, match="not an ordinary file"), replacing(pipe):
         pytest.fail("the write began")
     assert pipe.is_fifo()
 

@@ -80,6 +80,7 @@ class ScalarConditions:
 def refuse_unknown_data(conditions: list[DirichletData], unknowns: list[fd.Function]) -> None:
     if any(item is unknown for data in conditions for item in inputs(data.expression) for unknown in unknowns):
         raise InputError(
-            "A DirichletBC holds a scalar, or a scalar's DirichletBC holds u, but such data are fixed before each "
-            "solve and would lag behind. Couple them through a pm.Robin, a pm.Influx or a pm.Traction instead."
+            "A DirichletBC depends on a scalar, or a scalar's DirichletBC depends on u, but such data are fixed "
+            "before each solve and would lag behind. Couple them through a pm.Robin, a pm.Influx or a pm.Traction "
+            "instead."
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any
 
 import firedrake as fd
@@ -12,13 +11,10 @@ from ...support.errors import InputError
 from ...support.fields import function_of
 from ...support.internals import writer
 from ...support.parallel import largest_size, total
+from ...support.sparse import slices
 from .conditions import refuse_unknown_data
 from .scalar import Scalar, field_of, scalar_names
 from .transport import Carrier, Transport
-
-
-def _slices(parts: list[np.ndarray]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(map(len, parts), initial=0))]
 
 
 class Scalars:
@@ -33,7 +29,10 @@ class Scalars:
         ]
         self._views, self._writers = [T.dat.data_ro for T in self.fields], [writer(T) for T in self.fields]
         #: Where each one lies in the array, and among the `nodes`.
-        self.slices, self.node_slices = _slices(self._views), _slices([item.conditions.nodes for item in self])
+        self.slices, self.node_slices = (
+            slices(map(len, self._views)),
+            slices(len(item.conditions.nodes) for item in self),
+        )
         given = (part.start + item.conditions.nodes for item, part in self.with_slices())
         self.nodes = np.concatenate([np.empty(0, int), *given])
         self.auxiliaries = [auxiliary for item in self for auxiliary in item.auxiliaries]

@@ -16,18 +16,28 @@ from ...support.fields import as_field, is_uniform
 
 @dataclass(frozen=True)
 class Influx:
-    """A given diffusive flux of a scalar into the fluid: κ ∂T/∂n = `value`, with n the outward normal.
+    """A boundary condition that gives the diffusive flux of a scalar into the fluid.
 
     Parameters
     ----------
     value
-        What enters through each unit of area in unit time. It may depend on the scalars, as radiation does.
+        The flux κ ∂T/∂n, where n is the outward normal. It is what enters through each unit of area in unit time, and
+        it may depend on the scalars, as radiation does.
     boundary
-        A name, a marker, a list of them, or "on_boundary".
+        The boundary that it passes through.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the same boundary has a `DirichletBC` for the scalar too.
 
     Examples
     --------
-    >>> pm.Influx(heat_flux / (density * heat_capacity), "plate")
+    >>> Q = FunctionSpace(mesh, "CG", 2)
+    >>> heat = pm.Scalar(Function(Q), 0.1, bcs=[DirichletBC(Q, 0, 1), pm.Influx(0.5, 3)])
+    >>> problem.scalars = [heat]
+    >>> print(f"{solver.solve().flux(heat, 3):.3f}")
+    -1.000
     """
 
     value: Any
@@ -39,20 +49,32 @@ class Influx:
 
 @dataclass(frozen=True)
 class Robin:
-    """Exchange with the surroundings: κ ∂T/∂n = `coefficient` (`ambient` − T), with n the outward normal.
+    """A boundary condition by which a scalar is exchanged with the surroundings.
+
+    The flux into the fluid is κ ∂T/∂n = coefficient × (ambient − T), where n is the outward normal.
 
     Parameters
     ----------
     coefficient
-        The transfer coefficient, which is a speed. For heat it is h over the density and the heat capacity.
+        The transfer coefficient, which is a speed. For heat it is h divided by the density and the heat capacity.
     ambient
         The scalar's value in the surroundings.
     boundary
-        A name, a marker, a list of them, or "on_boundary".
+        The boundary that it acts on.
+
+    Raises
+    ------
+    InputError
+        The problem raises it if the coefficient is negative, or the same boundary has a `DirichletBC` for the scalar
+        too.
 
     Examples
     --------
-    >>> pm.Robin(0.01, 293.0, "window")
+    >>> T = Function(FunctionSpace(mesh, "CG", 2))
+    >>> problem.scalars = [pm.Scalar(T, 0.1, bcs=pm.Robin(0.5, 293.0, "wall"))]
+    >>> result = solver.solve()
+    >>> print(f"{pm.probe(T, (1, 0.5)):.1f}")
+    293.0
     """
 
     coefficient: Any
@@ -68,23 +90,25 @@ class Robin:
 
 
 class Scalar:
-    """A temperature or a concentration that the flow carries: ∂T/∂t + u·∇T = div(κ ∇T) + s.
+    """A temperature or a concentration that the flow carries, by ∂T/∂t + u·∇T = div(κ ∇T) + s.
 
     The problem's force, viscosity and terms may depend on `T`, and so may the data of any of its scalars. Each
-    parameter is an attribute, and all but `T` may be assigned later.
+    parameter is an attribute, and all but `T` may be assigned between solves.
 
     Parameters
     ----------
     T
-        A `Function` on continuous Lagrange elements of any degree. It holds the start, and the result.
+        A `Function` on continuous Lagrange elements of any degree. It holds the initial values, and the solvers write
+        their result into it.
     diffusivity
-        κ: a number, a `Constant` or an expression. Time steps allow zero.
+        The diffusivity κ, as a number, a `Constant` or UFL. It may be zero in time steps.
     bcs
-        `DirichletBC`s on the space of `T`, `Influx` and `Robin`. Nothing diffuses through a boundary that has none.
+        `DirichletBC`s on the space of `T`, and `Influx` and `Robin` conditions. Nothing diffuses through a boundary
+        that has none.
     source
-        s, which is added to `T` in unit time.
+        The source s, which is added to `T` in unit time.
     stabilisation
-        Whether to damp overshoots at fronts that the mesh does not resolve. By default it is the problem's own.
+        Whether to damp overshoots at fronts that the mesh does not resolve. By default it follows the problem.
 
     Raises
     ------
@@ -93,8 +117,11 @@ class Scalar:
 
     Examples
     --------
-    >>> heat = pm.Scalar(T, diffusivity=0.01, bcs=[DirichletBC(Q, 1, 1), DirichletBC(Q, 0, 2)])
-    >>> problem = pm.FlowProblem(u, 0.01, walls, body_force=as_vector([0, T]), scalars=[heat])
+    >>> Q = FunctionSpace(mesh, "CG", 2)
+    >>> heat = pm.Scalar(Function(Q), diffusivity=0.1, bcs=[DirichletBC(Q, 1, 3), DirichletBC(Q, 0, 4)])
+    >>> problem.scalars = [heat]
+    >>> print(f"{solver.solve().flux(heat, 4):.3f}")
+    0.200
     """
 
     def __init__(
@@ -126,7 +153,9 @@ class Scalar:
     @T.setter
     def T(self, other: Any) -> None:
         if other is not self._T:
-            raise InputError("A scalar keeps its T. Call scalar.T.assign(...), or make a new Scalar.")
+            raise InputError(
+                "A scalar keeps its T, which cannot be replaced. Call scalar.T.assign(...), or make a new Scalar."
+            )
 
     def __repr__(self) -> str:
         return f"<Scalar {self.T.name()!r}>"

@@ -24,10 +24,36 @@ from .gather import check_plain
 def curve_mesh(
     mesh: fd.MeshGeometry, shapes: Mapping[Any, Callable[[np.ndarray], np.ndarray]], degree: int = 2
 ) -> fd.MeshGeometry:
-    """A copy of `mesh` with cells of this `degree`, whose boundaries lie on their true `shapes`.
+    """Return a copy of a mesh whose cells are bent onto the true shapes of its boundaries.
 
-    `shapes` maps a boundary to a function from an array of points to the nearest true ones, such as a `Circle`.
     Where that would squeeze the cells at the wall, as it does thin ones, the cells behind them bend too.
+
+    Parameters
+    ----------
+    mesh
+        The mesh, usually with straight cells.
+    shapes
+        For each boundary, a function from an array of points to the nearest points of the true shape. A `Circle` is
+        one.
+    degree
+        The polynomial degree of the new cells. Give it the degree of the velocity.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+
+    Raises
+    ------
+    InputError
+        If a shape does not return one point for each, or a cell would be tangled.
+
+    Examples
+    --------
+    >>> corners = [(-2, -2), (2, -2), (2, 2), (-2, 2)]
+    >>> faceted = pm.polygon_mesh(corners, ["wall"] * 4, 0.5, holes={"post": pm.Circle((0, 0), 1)}, degree=1)
+    >>> curved = pm.curve_mesh(faceted, {"post": pm.Circle((0, 0), 1)})
+    >>> print(f"{16 - assemble(1 * dx(curved)):.2f}")
+    3.14
     """
     check_plain(mesh, "curve_mesh")
     V = fd.VectorFunctionSpace(mesh, "CG", count("degree", degree))

@@ -259,7 +259,7 @@ def _as_simplices(cells: list[_Elements], facets: list[_Elements], degree: int) 
 def _as_boxes(cells: list[_Elements], facets: list[_Elements], split: bool, degree: int) -> Cells:
     dim = cells[0].dim
     if not split and any(block.family not in CORNER_ORDER for block in facets):
-        raise Refusal("it has tagged triangles, which are no cell's face.")
+        raise Refusal("it has tagged triangles, which are not faces of any cell.")
     keys = [block.corner_keys(split, 2**dim if split else 1) for block in cells + facets]
     numbers = distinct_rows(np.concatenate(keys))[1]
     boundary = sum(len(key) for key in keys[: len(cells)])

@@ -26,7 +26,23 @@ ZERO_TAG = 2**30
 
 @dataclass(frozen=True)
 class Circle:
-    """A circle: a hole for `polygon_mesh`, and for `curve_mesh` the map of points onto it."""
+    """A circle, which is a hole for `polygon_mesh` and a true shape for `curve_mesh`.
+
+    Called with an array of points, it returns the nearest points on the circle, or in three dimensions on the cylinder
+    along z.
+
+    Parameters
+    ----------
+    centre
+        The coordinates x and y of its centre.
+    radius
+        Its radius.
+
+    Examples
+    --------
+    >>> pm.Circle((0, 0), 1.0)(np.array([[3.0, 4.0]])).round(3).tolist()
+    [[0.6, 0.8]]
+    """
 
     centre: tuple[float, float]
     radius: float
@@ -46,22 +62,22 @@ def generate_mesh(
     quadrilateral: bool | None = None,
     layers: Layers | Sequence[Layers] | None = None,
 ) -> fd.MeshGeometry:
-    """Mesh a geometry with Gmsh.
+    """Mesh a geometry that you draw with Gmsh's Python interface.
 
     Parameters
     ----------
     geometry
         A function that takes the module `gmsh`, and draws a plane surface or a solid with its physical groups.
     size
-        The cell size, as a number or a function of the coordinates. Without it, the geometry's own sizes hold.
+        The cell size, as a number or a function of the coordinates. Without it, the geometry's own sizes apply.
     degree
-        That of the cells' curved sides.
+        The polynomial degree of the cells' sides. Above 1 they follow curved boundaries.
     comm
-        The ranks that share the mesh.
+        The MPI ranks that share the mesh.
     quadrilateral
         A plane gets quadrilaterals, or triangles if this is false. A solid gets tetrahedra.
     layers
-        Layers of thin cells along walls, as `add_layers` makes them.
+        `Layers` of thin cells along walls, as `add_layers` makes them.
 
     Returns
     -------
@@ -70,11 +86,16 @@ def generate_mesh(
     Raises
     ------
     InputError
-        If Gmsh cannot mesh it.
+        If Gmsh cannot mesh the geometry.
 
     Examples
     --------
-    >>> disc = pm.generate_mesh(lambda gmsh: gmsh.model.occ.addDisk(0, 0, 0, 1, 1), 0.1, 2, quadrilateral=False)
+    >>> def disc(gmsh):
+    ...     gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+    ...     gmsh.model.occ.synchronize()
+    ...     gmsh.model.addPhysicalGroup(1, [1], name="rim")
+    >>> print(f"{assemble(1 * dx(pm.generate_mesh(disc, size=0.3, degree=2))):.2f}")
+    3.14
     """
     if size is not None and not callable(size):
         size = positive("size", size)
@@ -176,10 +197,42 @@ def polygon_mesh(
     quadrilateral: bool = True,
     layers: Layers | Sequence[Layers] | None = None,
 ) -> fd.MeshGeometry:
-    """A polygon whose side from `corners[i]` to the next corner is named `sides[i]`, with named round `holes`.
+    """Mesh a polygon with named sides and round holes.
 
-    Cells are curved, of degree 2, where there are holes, unless `degree` says otherwise. They are triangles if
-    `quadrilateral` is false. `layers` puts thin cells along walls, as `add_layers` does.
+    Parameters
+    ----------
+    corners
+        The corners, in order round the polygon.
+    sides
+        The name of the side from each corner to the next. Sides with the same name form one boundary.
+    size
+        The cell size, as a number or a function of x and y.
+    holes
+        A `Circle` for each hole, under the name of its boundary.
+    degree
+        The polynomial degree of the cells' sides. By default it is 2 if there are holes, and 1 otherwise.
+    comm
+        The MPI ranks that share the mesh.
+    quadrilateral
+        Whether the cells are quadrilaterals. Otherwise they are triangles.
+    layers
+        `Layers` of thin cells along walls, as `add_layers` makes them.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+
+    Raises
+    ------
+    InputError
+        If the names do not match the corners, a hole is not inside the polygon, or Gmsh cannot mesh it.
+
+    Examples
+    --------
+    >>> corners, sides = [(0, 0), (2, 0), (2, 1), (0, 1)], ["wall", "outlet", "wall", "inlet"]
+    >>> channel = pm.polygon_mesh(corners, sides, size=0.2, holes={"post": pm.Circle((0.5, 0.5), 0.2)})
+    >>> sorted(pm.boundary_names(channel).values())
+    ['inlet', 'outlet', 'post', 'wall']
     """
     from matplotlib.path import Path
 

@@ -29,7 +29,7 @@ class Layers:
     Parameters
     ----------
     walls
-        One boundary or several, by name or number.
+        The boundary along which the layers lie.
     first
         The thickness of the layer at the wall.
     count
@@ -44,7 +44,8 @@ class Layers:
 
     Examples
     --------
-    >>> layers = pm.Layers(["wall", "cylinder"], first=1e-3, count=6)
+    >>> pm.Layers("wall", first=0.01, count=3, growth=2).heights().round(3).tolist()
+    [0.0, 0.01, 0.03, 0.07]
     """
 
     walls: Boundary
@@ -56,7 +57,12 @@ class Layers:
         self.heights()
 
     def heights(self) -> np.ndarray:
-        """The distances from the wall at which the layers start and end."""
+        """Return the distances from the wall at which the layers start and end.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         ratios = positive("growth", self.growth) ** np.arange(errors.count("count", self.count))
         return positive("first", self.first) * np.r_[0, np.cumsum(ratios)]
 
@@ -70,7 +76,7 @@ def listed_layers(layers: Layers | Iterable[Layers] | None) -> list[Layers]:
 
 @no_annotations
 def add_layers(mesh: fd.MeshGeometry, layers: Layers | Iterable[Layers] | None) -> fd.MeshGeometry:
-    """A copy of a mesh with layers of thin cells along some of its walls.
+    """Return a copy of a mesh with layers of thin cells along some of its walls.
 
     The layers end on a boundary that meets the wall at between 30° and 150°, as an inlet does. They continue along any
     other, such as the line of symmetry ahead of a plate.
@@ -78,9 +84,9 @@ def add_layers(mesh: fd.MeshGeometry, layers: Layers | Iterable[Layers] | None) 
     Parameters
     ----------
     mesh
-        It keeps its outline, markers, names, regions and kind of cells.
+        The mesh. The copy keeps its outline, its markers and their names, its regions and its kind of cells.
     layers
-        If there are several, they are added in turn.
+        One `Layers`, or several, which are added in turn.
 
     Returns
     -------
@@ -93,7 +99,8 @@ def add_layers(mesh: fd.MeshGeometry, layers: Layers | Iterable[Layers] | None) 
 
     Examples
     --------
-    >>> mesh = pm.add_layers(pm.read_mesh("aorta.vtu"), pm.Layers(1, first=0.02))
+    >>> pm.add_layers(mesh, pm.Layers("wall", first=0.01, count=3)).num_cells()
+    80
     """
     for item in listed_layers(layers):
         check_plain(mesh, "add_layers")

@@ -33,7 +33,7 @@ def read_mesh(
     comm: MPI.Comm = fd.COMM_WORLD,
     tags: File | Iterable[File] = (),
 ) -> fd.MeshGeometry:
-    """Read a mesh, with its boundaries' names, its curved cells and its periodic sides.
+    """Read a mesh file, with the names of its boundaries, its curved cells and its periodic sides.
 
     Cells of one kind stay as they are. Mixed cells, prisms and pyramids are cut into triangles or tetrahedra, with a
     warning that says how.
@@ -41,17 +41,18 @@ def read_mesh(
     Parameters
     ----------
     path
-        A Gmsh MSH, XDMF, SU2, Exodus, MED, VTU, VTK, Abaqus or Fluent text file, or a checkpoint. The content tells
-        the format.
+        A Gmsh MSH, XDMF, SU2, Exodus, MED, VTU, VTK, Abaqus or Fluent text file, or a checkpoint. The format is
+        recognised from the content.
     to_quads
-        Split triangles into quadrilaterals, or tetrahedra into hexahedra.
+        Whether to split triangles into quadrilaterals, or tetrahedra into hexahedra.
     ignore_periodic
-        Keep periodic sides as separate boundaries.
+        Whether to keep periodic sides as separate boundaries.
     comm
-        The ranks that share the mesh.
+        The MPI ranks that share the mesh.
     tags
-        For XDMF, the files of boundary tags or cell tags. By default, a file of boundary tags that fits the mesh is
-        looked for in its folder. For XDMF and VTK, also the name of the cell data that hold the tags.
+        For XDMF, the files that hold the tags of the boundaries or of the cells. By default, a file of boundary tags
+        that fits the mesh is looked for in its folder. For XDMF and VTK, it may also name the cell data that hold the
+        tags.
 
     Returns
     -------
@@ -64,7 +65,9 @@ def read_mesh(
 
     Examples
     --------
-    >>> mesh = pm.read_mesh("aorta.xdmf", tags="aorta_facets.xdmf")
+    >>> solver.save("channel.h5")
+    >>> pm.boundary_names(pm.read_mesh("channel.h5"))[1]
+    'inlet'
     """
     file, title = Path(path), f"the mesh '{path}'"
     given = [os.fspath(tag) for tag in ([tags] if isinstance(tags, str | os.PathLike) else tags)]

@@ -10,7 +10,7 @@ from .gather import check_plain, gather_cells
 
 
 def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
-    """A copy of a mesh in which each face of an inner wall has nodes of its own.
+    """Return a copy of a mesh in which each face of an inner wall has nodes of its own.
 
     Both faces then belong to the mesh's boundary, so they take any condition, `Slip` among them, and `TaylorHood` does
     not leak through them.
@@ -18,9 +18,9 @@ def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
     Parameters
     ----------
     mesh
-        It keeps its markers, names, regions and curved cells.
+        The mesh. The copy keeps its markers and their names, its regions and its curved cells.
     boundary
-        The tagged lines or surfaces inside it. Both faces keep the tag.
+        The tagged lines or surfaces inside the mesh. Both faces keep the tag.
 
     Returns
     -------
@@ -33,7 +33,17 @@ def slit_mesh(mesh: fd.MeshGeometry, boundary: Boundary) -> fd.MeshGeometry:
 
     Examples
     --------
-    >>> mesh = pm.slit_mesh(pm.read_mesh("tank.msh"), "baffle")
+    >>> def tank(gmsh):
+    ...     occ = gmsh.model.occ
+    ...     box = occ.addRectangle(0, 0, 0, 2, 2)
+    ...     baffle = occ.addLine(occ.addPoint(1, 0.5, 0), occ.addPoint(1, 1.5, 0))
+    ...     occ.synchronize()
+    ...     gmsh.model.mesh.embed(1, [baffle], 2, box)
+    ...     gmsh.model.addPhysicalGroup(1, [1, 2, 3, 4], name="wall")
+    ...     gmsh.model.addPhysicalGroup(1, [baffle], name="baffle")
+    >>> slit = pm.slit_mesh(pm.generate_mesh(tank, size=0.3), "baffle")
+    >>> print(f"{assemble(1 * ds(pm.boundary(slit, 'baffle'), domain=slit)):.1f}")
+    2.0
     """
     check_plain(mesh, "slit_mesh")
     if not has_inner_facets(mesh, where := markers(mesh, boundary)):

@@ -183,7 +183,7 @@ def _element_type(name: str) -> tuple[str, int]:
         return "Line", 3 if beam[1] == "2" else 2
     if plane := re.fullmatch(r"(?:[A-Z]*C2D|[A-Z]*3D|[A-Z]*AX|CP[A-Z]+|D?S|STRI)([34689])[A-Z]*5?", kind):
         return "Triangle" if plane[1] in "36" else "Quadrilateral", int(plane[1])
-    raise Refusal(f"it has elements of the type {name!r}, which are no cells of a fluid.")
+    raise Refusal(f"it has elements of the type {name!r}, which are not cells of a fluid.")
 
 
 def _words(text: str) -> list[str]:

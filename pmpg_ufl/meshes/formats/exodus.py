@@ -18,7 +18,7 @@ from .model import Model, family_of, positions_of
 def read_exodus(path: Path) -> Model:
     with _variables(path) as variables:
         if "connect1" not in variables:
-            raise Refusal("it is a netCDF file with no block of elements, so it is no Exodus mesh.")
+            raise Refusal("it is a netCDF file with no block of elements, so it is not an Exodus mesh.")
 
         def array(name: str) -> np.ndarray:
             return loaded(variables[name])

@@ -29,7 +29,9 @@ def faults(fit: Fit, planarity: Planarity) -> list[str]:
         missed = min(np.sqrt(fit.rest / (fit.variance + 1e-300)), 1)
         found.append(f"The flow is not resolved, or is very noisy: a smooth field misses {missed:.0%} of it.")
     if data.velocity_unit == "m/s" and fit.speed > 700:
-        found.append(f"A typical speed of {fit.speed:.3g} m/s is no incompressible flow. Check the velocity's unit.")
+        found.append(
+            f"A typical speed of {fit.speed:.3g} m/s is too fast for an incompressible flow. Check the velocity's unit."
+        )
     return found
 
 

@@ -99,7 +99,8 @@ def fit_fluid(
     if not settled or not np.sqrt(spread.diagonal()).max() < 1:
         raise UndeterminedError(
             f"{UNDETERMINED} as {type(fluid).__name__} with {', '.join(names)} free: the range of shear rates is too "
-            "narrow for the noise, or the fluid is of another kind. Hold some parameters with `parameters`."
+            "narrow for the noise, or the fluid is of another kind. Fit fewer parameters, by naming them in "
+            "`parameters`."
         )
     typical = Pointwise(lambda state: fd.as_vector(with_slopes(lambda varied: varied.viscosity(state[0]))))
     nu, *slopes = typical(np.full((6, 1), rate))[:, 0]

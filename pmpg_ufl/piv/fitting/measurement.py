@@ -73,7 +73,7 @@ class Measurement:
             raise InputError(f"The times are in {clock}, but the velocities in {speed}. Give {cure}.")
         assert record.t is not None
         if timed and not (np.diff(record.t) > 0).all():
-            raise InputError("The frames' times must rise. Sort the data by t, or give dt.")
+            raise InputError("The frames' times must increase. Sort the data by t, or give dt.")
         valid = np.array([np.isfinite(frame).sum() for frame in self.velocity[0]])
         #: The numbers of the frames that are used.
         self.frames = np.flatnonzero(valid >= max(0.5 * np.median(valid), 50))

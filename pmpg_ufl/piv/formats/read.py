@@ -33,24 +33,24 @@ def read_piv(
     *,
     components: str | None = None,
 ) -> xr.Dataset:
-    """Read measured vectors. The format is told from the content.
+    """Read measured velocity vectors. The format is recognised from the content.
 
     Parameters
     ----------
     path_or_paths
-        One file, a list of files or a glob pattern.
+        One file, a list of files, or a pattern such as "B*.txt".
     dt
-        The time between frames, in place of any time stamps.
+        The time between frames. It replaces any time stamps in the files.
     scale, pulse
-        The metres in a pixel, and the seconds between the two exposures.
+        The metres in a pixel, and the seconds between the two exposures. They convert pixels to SI units.
     units
-        Those of length and velocity, such as `("mm", "m/s")`, for a file that leaves them out.
+        The units of length and velocity, such as `("mm", "m/s")`, for a file that leaves them out.
     columns
-        A name for every column of a text file, or new names for some in any file, such as `{"mask": "valid"}`.
+        A name for every column of a text file, or new names for some columns of any file, such as `{"mask": "valid"}`.
     progress
-        Whether to show progress in a terminal.
+        Whether to show a progress bar in a terminal.
     components
-        What to take for the velocity along x and y, such as "u,-v" or "v,u".
+        Which of the file's components lie along x and y, such as "u,-v" or "v,u".
 
     Returns
     -------
@@ -64,7 +64,8 @@ def read_piv(
 
     Examples
     --------
-    >>> data = pm.read_piv("B*.txt", dt=0.002)
+    >>> pm.read_piv("frame.npz").u.shape
+    (1, 31, 41)
     """
     dt, scale, pulse = (
         None if value is None else positive(name, value)
@@ -116,7 +117,7 @@ def listed(given: Paths) -> list[Path]:
     if not paths:
         raise InputError("No files were given.")
     if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("A file is given twice.")
+        raise InputError("A file is given twice. List each frame once.")
     # A point is a decimal one in a time: t0.25 comes before t0.5, and run1.2 before run1.10.
     decimal = any(re.search(r"(?<![\d.])0\.\d|(^|[\W_])t(ime)?[=_]?\d+\.\d", path.stem) for path in paths)
     number = r"(\d+(?:\.\d+)?)" if decimal else r"(\d+)"

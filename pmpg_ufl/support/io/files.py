@@ -21,7 +21,7 @@ def check_writable(path: Path) -> None:
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise PermissionError(errno.EACCES, "it is write-protected, or is no ordinary file")
+            raise PermissionError(errno.EACCES, "it is write-protected, or is not an ordinary file")
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:

@@ -10,7 +10,28 @@ from tqdm import tqdm
 
 
 class Table:
-    """`table[row, column]` looks a figure up by the row's first cell and the column's heading."""
+    """A table of figures that prints once, however many MPI ranks there are.
+
+    `table[row, column]` looks a figure up by the first cell of its row and the heading of its column.
+
+    Parameters
+    ----------
+    columns
+        The headings.
+    rows
+        The first rows, each with one cell for each column.
+    comm
+        The MPI ranks, of which the first prints.
+
+    Examples
+    --------
+    >>> table = pm.Table(["boundary", "drag"])
+    >>> table.add("wall", solver.force("wall")[0])
+    >>> print(table)
+    boundary  drag
+    --------  ----
+    wall      2.4
+    """
 
     def __init__(
         self, columns: Sequence[str], rows: Iterable[Sequence[Any]] = (), comm: MPI.Comm = MPI.COMM_WORLD
@@ -18,6 +39,13 @@ class Table:
         self.columns, self.rows, self._prints = list(columns), [list(row) for row in rows], comm.rank == 0
 
     def add(self, *cells: Any) -> None:
+        """Add a row.
+
+        Parameters
+        ----------
+        *cells
+            One cell for each column. A cell that is None prints as a blank.
+        """
         self.rows.append(list(cells))
 
     def __getitem__(self, key: tuple[Any, str]) -> Any:
@@ -25,6 +53,17 @@ class Table:
         return {cells[0]: dict(zip(self.columns, cells, strict=True)) for cells in self.rows}[row][column]
 
     def column(self, name: str) -> list[Any]:
+        """Return the cells of one column.
+
+        Parameters
+        ----------
+        name
+            Its heading.
+
+        Returns
+        -------
+        list
+        """
         return [cells[self.columns.index(name)] for cells in self.rows]
 
     def __str__(self) -> str:
@@ -36,7 +75,13 @@ class Table:
     __repr__ = __str__
 
     def print(self, title: str = "") -> None:
-        """Print from rank 0 of `comm` alone."""
+        """Print the table from the first rank alone.
+
+        Parameters
+        ----------
+        title
+            A line to print above it.
+        """
         if self._prints:
             print(f"{title}\n{self}\n" if title else f"{self}\n", flush=True)
 

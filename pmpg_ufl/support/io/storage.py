@@ -79,7 +79,7 @@ def _verified_header(path: Path) -> dict[str, Any] | None:
     """None stands for a `CheckpointFile` that some other program wrote."""
     damaged = f"The checkpoint '{path}' is damaged"
     if not is_hdf5(path):
-        raise InputError(f"{damaged}, or is no checkpoint: it is not an HDF5 file.")
+        raise InputError(f"{damaged}, or is not a checkpoint: it is not an HDF5 file.")
     try:
         with h5py.File(path, "r") as file:
             if not any(name in file.attrs for name in (_VERSION, _HEADER, _CHECKSUMS)):
