@@ -16,8 +16,8 @@ from measure import medians, megabytes, peak_arithmetic, read_bandwidth
 
 import pmpg_ufl as pm
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
-from references import BOTELLA  # noqa: E402
+sys.path.insert(0, str(Path(__file__).parents[1] / "demos/gallery"))
+from published import BOTELLA  # noqa: E402
 
 
 def channel(size: float) -> pm.FlowProblem:

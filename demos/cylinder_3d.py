@@ -1,4 +1,11 @@
-"""A cylinder across a square duct: case 3D-1Z of Schäfer and Turek (1996), on half of the duct."""
+"""A cylinder across a duct
+
+What are the drag and the lift of a cylinder that spans a square duct?
+
+This is case 3D-1Z of Schäfer and Turek (1996), at a Reynolds number of 20. The script draws a block-structured plane
+mesh with Gmsh's Python interface, and extrudes it over half of the duct, up to the plane of symmetry. The velocity and
+the curved cells are of degree 3.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -11,7 +18,7 @@ import pmpg_ufl as pm
 
 
 def blocks(gmsh: Any) -> None:
-    """A ring of cells round the cylinder, and a block before and behind it. The small lift needs a regular mesh."""
+    """Draw a ring of cells round the cylinder, and a block on either side. The small lift needs a regular mesh."""
     geo = gmsh.model.geo
     columns = [[geo.addPoint(x, y, 0) for y in (0, 0.41)] for x in (0, 0.3, 0.7, 2.5)]
     uprights = [geo.addLine(*column) for column in columns]
@@ -36,7 +43,7 @@ def blocks(gmsh: Any) -> None:
 
 plane = pm.generate_mesh(blocks, degree=3)
 mesh = ExtrudedMesh(plane, 3, layer_height=[0.025, 0.065, 0.115])
-V = VectorFunctionSpace(mesh, "Q", 3)
+V = pm.velocity_space(mesh, 3)
 u, (x, y, z) = Function(V), SpatialCoordinate(mesh)
 bcs = [
     DirichletBC(V.sub(2), 0, "top"),
@@ -48,14 +55,11 @@ solver.solve()
 
 drag, lift, _ = solver.force("cylinder") * 2 / (0.2**2 * 0.1 * 0.205)
 front, back = pm.probe(solver.pressure(), [(0.45, 0.2, 0.205), (0.55, 0.2, 0.205)])
-# The converged forces are those of Braack and Richter (2006).
-table = pm.Table(["", "computed", "converged", "interval of 1996"])
-table.add("drag", drag, 6.18533, "6.05 to 6.25")
-table.add("lift", lift, 0.009401, "0.008 to 0.010")
-table.add("pressure drop", front - back, 0.1710, "0.165 to 0.175")
-table.print(f"{solver.unknowns} unknowns")
+PETSc.Sys.Print(f"The coefficients of drag and lift are {drag:.4f} and {lift:.5f}.")
+PETSc.Sys.Print(f"The pressure drops by {front - back:.4f} across the cylinder.")
 
-figure, ax = plt.subplots(figsize=(8, 3), layout="constrained")
+figure, (top, ax) = plt.subplots(2, figsize=(9, 4.6), layout="constrained")
+pm.plot_field(u, top, "speed", plane="z=0.2").set_title("The plane z = 0.2")
 for height in (0.205, 0.05):
     pm.plot_profile(u, (0.55, 0.2, height), (2.5, 0.2, height), 0, ax, label=f"z = {height}")
 ax.set(xlabel="distance behind the cylinder", ylabel="u")

@@ -1,6 +1,10 @@
-"""At which Reynolds number does the wake of a cylinder begin to shed vortices, and what does that mode look like?
+"""The onset of vortex shedding
 
-On this domain StabFem (Fabre et al. 2018) has Re = 46.78, and an angular frequency of 0.7333.
+At which Reynolds number does the wake of a cylinder become unstable, and what does that mode look like?
+
+`pm.find_onset` varies the viscosity until the leading eigenvalue of the steady flow crosses the imaginary axis. The
+script then draws the neutral mode, and the region in which a small obstacle would change its eigenvalue most. It needs
+SLEPc. The domain is that of StabFem (Fabre et al. 2018).
 """
 
 import matplotlib.pyplot as plt
@@ -20,7 +24,9 @@ bcs = [DirichletBC(V, (1, 0), pm.boundary(mesh, "inlet")), DirichletBC(V, 0, pm.
 solver = pm.SteadySolver(pm.FlowProblem(Function(V), nu, bcs, stress="symmetric"))
 
 onset = pm.find_onset(solver, nu, near=0.7j)
-print(f"The wake becomes unstable at Re = {1 / onset.value:.2f}, with an angular frequency of {onset.frequency:.4f}.")
+PETSc.Sys.Print(
+    f"The wake turns unstable at Re = {1 / onset.value:.2f}, at an angular frequency of {onset.frequency:.4f}."
+)
 
 figure, axes = plt.subplot_mosaic("AA;BC", figsize=(10, 6), layout="constrained")
 pm.plot_mode(onset.mode, 1, axes["A"], "cross-stream velocity").set(xlim=(-3, 40), ylim=(-5, 5), title="The mode")

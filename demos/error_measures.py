@@ -1,6 +1,11 @@
-"""The functional as a measure of error, beside the residual indicator, and one cycle of equidistribution (paper §5)."""
+"""Measures of the error
 
-import argparse
+Which quantity tells best in which cells the error lies?
+
+Section 5 of the paper proposes the density of its functional as an error indicator. On Kovasznay's flow the true error
+is known, so the script ranks the cells by each candidate and by that error. The density ranks them only moderately
+well, and `error_indicator` much better. The script ends with one cycle of the paper's remeshing, on a step.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,21 +15,18 @@ from scipy.stats import spearmanr
 
 import pmpg_ufl as pm
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--full", action="store_true", help="no effect: the default has the paper's size")
-parser.parse_args()
-
 
 def everywhere(by_cell: Function | Cofunction) -> np.ndarray:
+    """Collect the values of the cells from all ranks."""
     return np.concatenate(COMM_WORLD.allgather(by_cell.dat.data_ro))
 
 
 figure, axes = plt.subplots(2, 3, figsize=(13, 7.5), layout="constrained")
 table = pm.Table(["n", "L2 error", "estimate", "gap", "cross", "quadratic"])
-ranks = pm.Table(["rank correlation with the cell error, n = 16", "computed", "paper"])
+ranks = pm.Table(["measure", "rank correlation with the error of the cells"])
 for n in (4, 6, 8, 12, 16, 24, 32):
     mesh = pm.polygon_mesh([(-0.5, -0.5), (1.5, -0.5), (1.5, 1.5), (-0.5, 1.5)], ["edge"] * 4, size=2 / n)
-    V = VectorFunctionSpace(mesh, "Q", 2)
+    V = pm.velocity_space(mesh)
     u, (x, y) = Function(V), SpatialCoordinate(mesh)
     rate = 20 - sqrt(400 + 4 * pi**2)
     exact = as_vector([1 - exp(rate * x) * cos(2 * pi * y), rate / (2 * pi) * exp(rate * x) * sin(2 * pi * y)])
@@ -36,17 +38,16 @@ for n in (4, 6, 8, 12, 16, 24, 32):
     table.add(n, np.linalg.norm(errors), np.linalg.norm(indicator), gap.total, gap.cross, gap.quadratic)
     if n == 16:
         quadratic = everywhere(gap.quadratic_by_cell)
-        cell_gaps = abs(everywhere(gap.cross_by_cell) + quadratic)
-        ranks.add("density", spearmanr(everywhere(pm.functional_density(solver)), errors).statistic, None)
-        measures = [
-            ("gap of the cell", cell_gaps, 0.69),
-            ("quadratic term", quadratic, 0.996),
-            ("error_indicator", indicator, None),
-        ]
-        for (name, values, paper), ax in zip(measures, axes[1], strict=True):
-            ranks.add(name, spearmanr(values, errors).statistic, paper)
+        ranks.add("density", spearmanr(everywhere(pm.functional_density(solver)), errors).statistic)
+        measures = {
+            "gap of the cell": abs(everywhere(gap.cross_by_cell) + quadratic),
+            "quadratic term": quadratic,
+            "error_indicator": indicator,
+        }
+        for (name, values), ax in zip(measures.items(), axes[1], strict=True):
+            ranks.add(name, correlation := spearmanr(values, errors).statistic)
             ax.loglog(errors, values, ".")
-            ax.set(xlabel="L2 error of the cell", ylabel=name, title=f"ρ = {ranks[name, 'computed']:.3f}")
+            ax.set(xlabel="L2 error of the cell", ylabel=name, title=f"n = 16, correlation {correlation:.3f}")
 
 h = 2 / np.array(table.column("n"))
 gap_order = np.polyfit(np.log(h[3:]), np.log(table.column("gap")[3:]), 1)[0]
@@ -68,7 +69,7 @@ pm.save_figure(figure, "results/error_measures.png")
 
 
 def solve_step(mesh: MeshGeometry) -> pm.SteadySolver:
-    V = VectorFunctionSpace(mesh, "Q", 2)
+    V = pm.velocity_space(mesh)
     y = SpatialCoordinate(mesh)[1]
     inflow = DirichletBC(V, (24 * (y - 0.5) * (1 - y), 0), pm.boundary(mesh, "inlet"))
     solver = pm.SteadySolver(pm.FlowProblem(Function(V), 0.005, [inflow, DirichletBC(V, 0, pm.boundary(mesh, "wall"))]))
@@ -79,14 +80,14 @@ def solve_step(mesh: MeshGeometry) -> pm.SteadySolver:
 corners, sides = [(-2, 0.5), (0, 0.5), (0, 0), (15, 0), (15, 1), (-2, 1)], ["wall"] * 3 + ["outlet", "wall", "inlet"]
 uniform = solve_step(pm.polygon_mesh(corners, sides, 0.15))
 adapted = solve_step(pm.remesh(pm.equidistribute(pm.functional_density(uniform), h_min=0.1, h_max=0.4)))
-cycle = pm.Table(["step, Re = 100", "cells", "paper's cells", "functional"])
-figure, axes = plt.subplots(3, figsize=(11, 5), layout="constrained")
+cycle = pm.Table(["mesh of the step", "cells", "functional"])
+meshes, axes = plt.subplots(3, figsize=(11, 5), layout="constrained")
 fine = solve_step(pm.polygon_mesh(corners, sides, 0.1))
 pm.plot_field(pm.functional_density(fine), axes[0], "density", norm=LogNorm(), shading="flat")
-for name, solver, paper, ax in (("uniform", uniform, 886, axes[1]), ("adapted", adapted, 715, axes[2])):
-    cycle.add(name, FunctionSpace(solver.problem.mesh, "DQ", 0).dim(), paper, pm.functional_value(solver))
+for name, solver, ax in (("uniform", uniform, axes[1]), ("adapted", adapted, axes[2])):
+    cycle.add(name, FunctionSpace(solver.problem.mesh, "DQ", 0).dim(), pm.functional_value(solver))
     pm.plot_mesh(solver.problem.mesh, ax).get_legend().remove()
     ax.set_title(f"{name}: {cycle[name, 'cells']} cells")
 cycle.print()
 plt.setp(axes, xlim=(-2, 9))
-pm.save_figure(figure, "results/error_measures_step.png")
+pm.save_figure(meshes, "results/error_measures_step.png")

@@ -1,4 +1,11 @@
-"""An elastic flag behind a cylinder: case FSI1 of Turek and Hron (2006), with the solid in plain Firedrake."""
+"""An elastic flag
+
+How far does a stream bend an elastic flag behind a cylinder?
+
+This is case FSI1 of Turek and Hron (2006). The solid is plain Firedrake, on a mesh of its own. `nodal_forces` carries
+the fluid's load to it, and `pm.Moving` carries its displacement back. The script repeats the two solves until they
+agree. The displacement of the tip moves by a few percent with the size of the cells at its corners.
+"""
 
 from typing import Any
 
@@ -37,7 +44,7 @@ def size(x: float, y: float) -> float:
     return min(0.0007 + 0.35 * np.hypot(x - 0.6, abs(y - 0.2) - 0.01), 0.01 + 0.2 * from_body, 0.08)
 
 
-# The solid: St Venant and Kirchhoff's, in plane strain.
+# The solid is a St Venant–Kirchhoff material in plane strain.
 solid = pm.generate_mesh(
     lambda gmsh: outline(gmsh, fluid=False), lambda x, y: min(0.001 + 0.2 * (x - ROOT), 0.005), degree=2
 )
@@ -49,9 +56,9 @@ energy = (1e6 * tr(strain) ** 2 + 0.5e6 * inner(strain, strain)) * dx
 clamp = DirichletBC(W, 0, pm.boundary(solid, "root"))
 bend = NonlinearVariationalSolver(NonlinearVariationalProblem(derivative(energy, d) - load, d, clamp))
 
-# The fluid, whose mesh follows `shape`.
+# The fluid's mesh follows `shape`.
 mesh = pm.generate_mesh(lambda gmsh: outline(gmsh, fluid=True), size, degree=3)
-V = VectorFunctionSpace(mesh, "Q", 3)
+V = pm.velocity_space(mesh, 3)
 u, shape, y = Function(V), Function(W), SpatialCoordinate(mesh)[1]
 bcs = [
     DirichletBC(V, as_vector([1.2 * y * (0.41 - y) / 0.41**2, 0]), pm.boundary(mesh, "inlet")),
@@ -60,7 +67,7 @@ bcs = [
 ]
 flow = pm.SteadySolver(pm.FlowProblem(u, 1e-3, bcs, stress="symmetric"))
 
-# Fixed-point iteration, with Aitken's relaxation.
+# Solve the fluid and the solid in turn, with Aitken's relaxation. The fluid's density is 1000.
 relaxation, previous = 0.5, None
 for _ in range(20):
     flow.solve()
@@ -74,10 +81,9 @@ for _ in range(20):
     shape.assign(shape + relaxation * gap)
     previous = gap
 
-figures = [*1000 * flow.force(["cylinder", "flag"]), *1000 * pm.probe(d, (0.6, 0.2))]
-names, published = ("drag (N/m)", "lift (N/m)", "tip x (mm)", "tip y (mm)"), (14.295, 0.7638, 0.0227, 0.8209)
-table = pm.Table(["", "computed", "Turek and Hron"], zip(names, figures, published, strict=True))
-table.print(f"{flow.unknowns} unknowns in the fluid")
+drag, lift = 1000 * flow.force(["cylinder", "flag"])
+tip = 1000 * pm.probe(d, (0.6, 0.2))
+PETSc.Sys.Print(f"The drag is {drag:.3f} N/m and the lift is {lift:.4f} N/m. The tip moves by {tip.round(4)} mm.")
 
 figure, ax = plt.subplots(figsize=(9, 3.8), layout="constrained")
 pm.plot_streamlines(u, ax).set(xlim=(0, 1))

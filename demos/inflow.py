@@ -1,4 +1,11 @@
-"""Recovering an inflow profile from a few probes, with gradients from firedrake.adjoint."""
+"""An inflow from five probes
+
+Can the profile at an inlet be recovered from a few velocities that were measured downstream?
+
+The script makes its own measurements from a known profile. It then writes the unknown profile as a sum of four sine
+waves, and minimises the misfit at the probes. `firedrake.adjoint` differentiates through the steady solve to give the
+gradient.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,13 +15,13 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, m
 import pmpg_ufl as pm
 
 mesh = RectangleMesh(16, 10, 2, 1, quadrilateral=True)
-V, R = VectorFunctionSpace(mesh, "Q", 2), FunctionSpace(mesh, "R", 0)
+V, R = pm.velocity_space(mesh), FunctionSpace(mesh, "R", 0)
 u, y = Function(V), SpatialCoordinate(mesh)[1]
 sensors = [(0.4, 0.15), (0.4, 0.5), (0.4, 0.85), (0.8, 0.3), (0.8, 0.7)]
 
 
 def flow(profile: object) -> np.ndarray:
-    """The velocity at the sensors."""
+    """Solve the flow with this profile at the inlet, and return the velocities at the sensors."""
     bcs = [DirichletBC(V, as_vector([profile, 0]), 1), DirichletBC(V, 0, (3, 4))]
     pm.SteadySolver(pm.FlowProblem(u, 0.01, bcs)).solve()
     return pm.probe(u, sensors)
@@ -41,11 +48,8 @@ for a, value in zip(amplitudes, best, strict=True):
     a.assign(value)
 profiles["recovered"] = pm.probe(Function(scalars).interpolate(guess), inlet)
 
-errors = {
-    name: np.linalg.norm(values - profiles["true"]) / np.linalg.norm(profiles["true"])
-    for name, values in profiles.items()
-}
-pm.Table(["", "relative L2 error"], list(errors.items())[1:]).print()
+PETSc.Sys.Print("The amplitudes of the four waves are", np.round([float(a) for a in amplitudes], 4))
+
 figure, ax = plt.subplots(layout="constrained")
 for (name, values), style in zip(profiles.items(), ("k", ":", "--"), strict=True):
     ax.plot(values, heights, style, label=name)

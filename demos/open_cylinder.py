@@ -1,6 +1,11 @@
-"""A cylinder in an open stream: steady at Re = 20 and 40, and shedding at Re = 100 (paper §4.3)."""
+"""A cylinder in an open stream
 
-import argparse
+What is the drag of a cylinder before and after its wake begins to shed vortices?
+
+The flow is steady at Reynolds numbers of 20 and 40, and periodic at 100. The domain is that of section 4.3 of the
+paper. The cylinder blocks 3% of its width, which raises the drag a little above the published values for an unbounded
+stream. With `--full` the mesh has the paper's 26,000 cells.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,9 +13,7 @@ from firedrake import *
 
 import pmpg_ufl as pm
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--full", action="store_true", help="the paper's 26,000 cells")
-full = parser.parse_args().full
+full = PETSc.Options().hasName("--full")
 
 
 def size(x: float, y: float) -> float:
@@ -27,7 +30,7 @@ mesh = pm.polygon_mesh(
     size,
     holes={"cylinder": pm.Circle((0, 0), 0.5)},
 )
-V = VectorFunctionSpace(mesh, "Q", 2)
+V = pm.velocity_space(mesh)
 u, nu, t = Function(V), Constant(1.0), Constant(0.0)
 x, y = SpatialCoordinate(mesh)
 # A brief turn of the cylinder starts the shedding.
@@ -38,36 +41,35 @@ bcs = [
 ]
 problem = pm.FlowProblem(u, nu, bcs, t=t)
 
-table = pm.Table(["", "PMPG", "Taylor-Hood", "paper", "unbounded stream"])
-figure, axes = plt.subplots(2, 2, figsize=(12, 5.6), layout="constrained")
-style = {"label": "vorticity", "cmap": "RdBu_r", "vmin": -2, "vmax": 2}
-# The last column is Dennis and Chang (1970) for the steady drag, and Park, Kwon and Choi (1998) at Re = 100.
-for reynolds, paper, published in ((20, 2.13, 2.045), (40, 1.57, 1.522)):
+table, vorticities = pm.Table(["", "PMPG", "Taylor-Hood"]), {}
+for reynolds in (20, 40):
     nu.assign(1 / reynolds)
     both = pm.compare(problem, forces="cylinder")
-    drags = [2 * both["force on cylinder", method][0] for method in both.velocities]
-    table.add(f"drag, Re = {reynolds}", *drags, paper, published)
+    table.add(f"drag at Re = {reynolds}", *(2 * both["force on cylinder", method][0] for method in both.velocities))
     u.assign(both.velocities["PMPG"])
-pm.plot_field(pm.vorticity(u), axes[0, 0], **style).set(title="Re = 40", xlim=(-2, 16), ylim=(-3, 3))
+vorticities[40] = pm.vorticity(u)
 
+# Taylor–Hood continues the developed wake for three more cycles.
 nu.assign(1 / 100)
-results = []
-# Taylor–Hood carries the developed wake on for three more cycles.
-for constraint, t_end in ((pm.GaussPoints(), 70), (pm.TaylorHood(), 90)):
+forces = {}
+for method, constraint, t_end in (("PMPG", pm.GaussPoints(), 70), ("Taylor-Hood", pm.TaylorHood(), 90)):
     history = pm.History(forces="cylinder")
     pm.TimeStepper(problem.with_constraint(constraint), order=3, substep=True).run(t_end, callback=history)
-    results.append(pm.force_coefficients(history, "cylinder", speed=1, length=1, after=t_end - 19))
-    if len(results) == 1:
-        pm.plot_field(pm.vorticity(u), axes[1, 0], **style).set(title="Re = 100", xlim=(-2, 16), ylim=(-3, 3))
-table.add("mean drag, Re = 100", *(result.mean_drag for result in results), 1.36, 1.33)
-table.add("Strouhal number", *(result.strouhal for result in results), 0.168, 0.165)
-table.add("lift amplitude", *(result.lift_amplitude for result in results), None, 0.332)
-table.print(f"{FunctionSpace(mesh, 'DQ', 0).dim()} cells")
+    forces[method] = pm.force_coefficients(history, "cylinder", speed=1, length=1, after=t_end - 19)
+    vorticities.setdefault(100, pm.vorticity(u))
+table.add("mean drag at Re = 100", *(force.mean_drag for force in forces.values()))
+table.add("Strouhal number", *(force.strouhal for force in forces.values()))
+table.add("amplitude of the lift", *(force.lift_amplitude for force in forces.values()))
+table.print()
 
-for result, name in zip(results, both.velocities, strict=True):
-    axes[0, 1].plot(result.t, result.drag, label=name)
-    axes[1, 1].plot(result.t, result.lift)
-axes[0, 1].set(ylabel="drag", ylim=(1.1, 1.5))
-axes[1, 1].set(xlabel="t", ylabel="lift", ylim=(-0.6, 0.6))
+figure, axes = plt.subplots(2, 2, figsize=(12, 5.6), layout="constrained")
+for reynolds, ax in zip((100, 40), axes[:, 0], strict=True):
+    pm.plot_field(vorticities[reynolds], ax, "vorticity", cmap="RdBu_r", vmin=-2, vmax=2)
+    ax.set(title=f"Re = {reynolds}", xlim=(-2, 16), ylim=(-3, 3))
+for method, force in forces.items():
+    axes[0, 1].plot(force.t, force.drag, label=method)
+    axes[1, 1].plot(force.t, force.lift)
+axes[0, 1].set(ylabel="drag coefficient", ylim=(1.1, 1.5))
+axes[1, 1].set(xlabel="t", ylabel="lift coefficient", ylim=(-0.6, 0.6))
 axes[0, 1].legend()
 pm.save_figure(figure, "results/open_cylinder.png")

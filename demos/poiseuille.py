@@ -1,43 +1,38 @@
-"""Channel flow from rest, whose steady state lies in Q2 and so is found to round-off (paper §3.1)."""
+"""Channel flow
 
-import argparse
+Does a flow that starts from rest settle to the exact parabolic profile?
+
+Fluid enters a channel with a parabolic profile and leaves through a free outlet. The exact solution is a quadratic, so
+quadratic elements can represent it, and the error falls to round-off on any grid. The script takes the paper's own
+first-order time steps until nothing changes, and reads the drag on the wall from the Lagrange multipliers. This is the
+test of section 3.1 of the paper.
+"""
 
 import matplotlib.pyplot as plt
-import numpy as np
 from firedrake import *
 
 import pmpg_ufl as pm
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--full", action="store_true", help="no effect: the default has the paper's size")
-parser.parse_args()
-
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-table = pm.Table(["grid", "steps", "L2 error", "Taylor-Hood", "paper", "wall drag (exact: 3)"])
-for ny in (4, 8, 16):
-    mesh = RectangleMesh(5 * ny, ny, 5, 1, quadrilateral=True)
-    V = VectorFunctionSpace(mesh, "Q", 2)
+table = pm.Table(["cells across", "steps", "L2 error", "drag on the floor"])
+figure, axes = plt.subplot_mosaic("AA;BC", figsize=(9, 5.2), height_ratios=(2, 3), layout="constrained")
+for n in (4, 8, 16):
+    # Firedrake numbers the sides of a rectangle: 1 is the left, 2 the right, 3 the floor and 4 the roof.
+    mesh = RectangleMesh(5 * n, n, 5, 1, quadrilateral=True)
+    V = pm.velocity_space(mesh)
     u = Function(V)
     x, y = SpatialCoordinate(mesh)
-    exact = as_vector([6 * y * (1 - y), 0])
-    problem = pm.FlowProblem(u, nu=0.1, bcs=[DirichletBC(V, exact, 1), DirichletBC(V, 0, (3, 4))])
-    classical = pm.compare(problem, exact, forces=[])["L2 error", "Taylor-Hood"]
+    parabola = as_vector([6 * y * (1 - y), 0])
+    problem = pm.FlowProblem(u, nu=0.1, bcs=[DirichletBC(V, parabola, 1), DirichletBC(V, 0, (3, 4))])
 
-    solver = pm.TimeStepper(problem, order=1)
-    changes = solver.run_to_steady(1e-12)
-    table.add(f"{5 * ny} x {ny}", len(changes), errornorm(exact, u), classical, "1e-13", f"{solver.force(3)[0]:.11f}")
-    right.semilogy(changes, label=f"{5 * ny} × {ny}")
-    if ny == 8:
-        heights = np.linspace(0, 1, 100)
-        left.plot(6 * heights * (1 - heights), heights, "k", label="exact")
-        for station, marker in zip((0.5, 2.5, 4.5), "ox+", strict=True):
-            heights = np.linspace(0, 1, 17)
-            speeds = pm.probe(u, [(station, height) for height in heights])[:, 0]
-            left.plot(speeds, heights, marker, fillstyle="none", label=f"x = {station}")
-
+    stepper = pm.TimeStepper(problem, order=1)
+    changes = stepper.run_to_steady(1e-12)
+    table.add(n, len(changes), errornorm(parabola, u), stepper.force(3)[0])
+    axes["C"].semilogy(changes, label=f"{5 * n} × {n} cells")
 table.print()
-left.set(xlabel="u", ylabel="y", title="Profiles on 40 × 8 cells")
-right.set(xlabel="step", ylabel="relative rate of change", title="Approach to the steady state")
-left.legend()
-right.legend()
+
+pm.plot_field(u, axes["A"], "speed")
+pm.plot_profile(u, (4.5, 0), (4.5, 1), 0, axes["B"], label="computed")
+axes["B"].set(xlabel="y", ylabel="u", title="The profile at x = 4.5")
+axes["C"].set(xlabel="step", ylabel="relative rate of change", title="The approach to the steady state")
+axes["C"].legend()
 pm.save_figure(figure, "results/poiseuille.png")

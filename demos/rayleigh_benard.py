@@ -1,7 +1,10 @@
-"""When does a layer that is heated from below begin to turn over, and how much heat do its rolls then carry?
+"""Rayleigh–Bénard convection
 
-The onset between rigid plates is at Ra = 1707.76 (Chandrasekhar 1961). The Nusselt numbers of rolls in air are those
-of Clever and Busse (1974), J. Fluid Mech. 65, 625.
+When does a layer that is heated from below begin to turn over, and how much heat do its rolls then carry?
+
+The script first runs a small disturbance at two Rayleigh numbers. It dies out at one and grows at the other, and the
+onset lies where the growth rate passes through zero. The script then runs three stronger flows of air until their rolls
+are steady. `pm.find_onset` would find the onset without time steps.
 """
 
 import matplotlib.pyplot as plt
@@ -17,11 +20,11 @@ u, T = Function(V), Function(Q)
 heat = pm.Scalar(T, diffusivity=1.0, bcs=DirichletBC(Q, 1 - y, "on_boundary"))
 buoyancy = as_vector([0, rayleigh * prandtl * T])
 problem = pm.FlowProblem(u, prandtl, DirichletBC(V, 0, "on_boundary"), buoyancy, scalars=[heat])
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 3), layout="constrained", width_ratios=(2, 3, 3))
+figure, axes = plt.subplot_mosaic("AC;BC", figsize=(11, 5), layout="constrained")
 
 
 def disturb(value: float, height: float) -> pm.TimeStepper:
-    """A new run from a small bend in the profile of pure conduction."""
+    """Start a new run from the profile of pure conduction, with a bend of this height."""
     rayleigh.assign(value)
     problem.t.assign(0)
     u.assign(0)
@@ -36,18 +39,18 @@ for value in values:
     disturb(value, 1e-5).run(2.0, history)
     late = history.t > 1
     rates.append(np.polyfit(history.t[late], np.log(history["speed"][late]), 1)[0])
-    left.semilogy(history.t, history["speed"], label=f"Ra = {value}")
-left.set(xlabel="t", ylabel="L2 norm of u")
-left.legend()
+    axes["C"].semilogy(history.t, history["speed"], label=f"Ra = {value}")
+axes["C"].set(xlabel="t", ylabel="L2 norm of u")
+axes["C"].legend()
 onset = np.interp(0, rates, values)
 
-table = pm.Table(["Ra", "Nusselt number", "published"])
-for value, published in (2500, 1.475), (5000, 2.116), (10000, 2.661):
+table = pm.Table(["Ra", "Nusselt number"])
+for value in (2500, 5000, 10000):
     stepper = disturb(value, 0.05)
     stepper.run_to_steady(1e-5)
-    table.add(value, stepper.flux(heat, 4) * wavenumber / (2 * pi), published)
+    table.add(value, stepper.flux(heat, 4) * wavenumber / (2 * pi))
 table.print(f"The onset is at Ra = {onset:.1f}")
 
-pm.plot_field(T, middle, "temperature", cmap="coolwarm").set_title("Ra = 10,000")
-pm.plot_streamlines(u, right, lines=12)
+pm.plot_field(T, axes["A"], "temperature", cmap="coolwarm").set_title("Ra = 10,000")
+pm.plot_streamlines(u, axes["B"], lines=12)
 pm.save_figure(figure, "results/rayleigh_benard.png")

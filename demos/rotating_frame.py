@@ -1,7 +1,11 @@
-"""Does a strong gradient force disturb the flow? The same triangles, with Taylor–Hood and with point rows.
+"""A rotating frame
 
-In a plane flow the Coriolis force is a gradient, so a rotating frame changes the pressure alone (John, Linke, Merdon,
-Neilan and Rebholz, 2017). The force holds u, so it cannot be taken out beforehand.
+Does a strong gradient force disturb the computed velocity?
+
+In a plane flow the Coriolis force is a gradient, so a rotating frame should change the pressure and nothing else (John,
+Linke, Merdon, Neilan and Rebholz, 2017). The script solves a flow over a step on the same triangles with two methods.
+Taylor–Hood's velocity is divergence-free only on average, and the rotation distorts it. The default velocity on
+triangles is divergence-free everywhere, and does not change.
 """
 
 import matplotlib.pyplot as plt
@@ -13,8 +17,8 @@ corners = [(0, 0), (2, 0), (2, 1), (4, 1), (4, 2), (0, 2)]
 mesh = pm.polygon_mesh(corners, ["wall", "wall", "wall", "outlet", "wall", "inlet"], 0.12, quadrilateral=False)
 rotation, rates = Constant(0.0), (10, 100, 1000)
 methods = {
+    "PMPG": (pm.velocity_space(mesh), pm.GaussPoints()),
     "Taylor-Hood": (VectorFunctionSpace(mesh, "CG", 2), pm.TaylorHood()),
-    "point rows": (pm.velocity_space(mesh), pm.GaussPoints()),
 }
 
 table = pm.Table(["method", "norm of div u", *(f"change at rate {rate}" for rate in rates)])

@@ -1,6 +1,9 @@
-"""Where does the vortex in a can with a turning lid break down? At Re = 1854 it has two bubbles on the axis.
+"""Vortex breakdown
 
-The can is that of Escudier (1984), Exp. Fluids 2, 189. The computed reference is the example "vortex" of Nek5000.
+Where does the vortex in a can with a turning lid break down?
+
+The flow is axisymmetric with swirl, so a plane mesh of half the section is enough. At a Reynolds number of 1854, two
+bubbles of reversed flow stand on the axis. The can is that of Escudier (1984), Exp. Fluids 2, 189.
 """
 
 import matplotlib.pyplot as plt
@@ -24,9 +27,7 @@ pm.SteadySolver(pm.FlowProblem(u, 1 / 1854, bcs, axisymmetric=True)).solve()
 heights = np.linspace(0.02, 1.98, 2001)
 speeds = pm.probe(u, np.column_stack([heights, 0 * heights]))[:, 0]
 ends = heights[np.flatnonzero(speeds[:-1] * speeds[1:] < 0)]
-rows = zip((1, 2, 3, 4), ends, (0.420, 0.775, 0.955, 1.117), (0.42, 0.74, 1.04, 1.18), strict=True)
-table = pm.Table(["end", "computed", "Nek5000", "experiment"], rows)
-table.print("The ends of the bubbles, in radii from the bottom")
+PETSc.Sys.Print(f"The bubbles end at {ends.round(3)} radii from the bottom.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained", width_ratios=(3, 2))
 pm.plot_streamlines(u, left).set(xlabel="height", ylabel="radius")

@@ -1,4 +1,4 @@
-"""Published figures that the demos compare with."""
+"""The published tables that the demos are compared with."""
 
 import numpy as np
 
@@ -50,13 +50,6 @@ BOTELLA = np.array(
     ]
 )
 
-#: For each Reynolds number of the cavity: the source, and its y, u, x and v.
-CAVITY = {
-    100: ("Ghia", *GHIA[:, [0, 1, 3, 4]].T),
-    400: ("Ghia", *GHIA[:, [0, 2, 3, 5]].T),
-    1000: ("Botella-Peyret", *BOTELLA.T),
-}
-
 # Reattachment behind a step, in step heights, against a Reynolds number that is formed with twice the inlet's height.
 # Erturk (2008), Computers & Fluids 37, 633: computed, expansion ratio 2.
 ERTURK = np.array([(100, 2.922), (200, 4.982), (300, 6.761), (400, 8.237)])
@@ -85,6 +78,14 @@ GHIA_5000 = np.array(
         (1.0, 1.0, 1.0, 0.0),
     ]
 )
+
+#: For each Reynolds number of the cavity: the source, and its y, u, x and v.
+CAVITY = {
+    100: ("Ghia et al. (1982)", *GHIA[:, [0, 1, 3, 4]].T),
+    400: ("Ghia et al. (1982)", *GHIA[:, [0, 2, 3, 5]].T),
+    1000: ("Botella and Peyret (1998)", *BOTELLA.T),
+    5000: ("Ghia et al. (1982)", *GHIA_5000.T),
+}
 
 # Wong and Baker (2002), Int. J. Numer. Meth. Fluids 38, 99: every second station of the lid-driven cube.
 # Columns: y, then u on x = z = 0.5 at Re = 100 and 400.

@@ -1,0 +1,1 @@
+"""Runs the demos, compares their results with published ones, and writes the pages of the gallery."""
