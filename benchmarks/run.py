@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from measure import RELEASE, fastest, package_at, process
 
-Row = tuple[str, str, str]
+Row = tuple[str, str]
 RESULTS = Path("results")
 # For each solver: its script, and settings from coarse to fine. `BEST` is the fastest one that is within 0.5%.
 DFG = {
@@ -44,23 +44,24 @@ def worst(result: dict[str, Any]) -> float:
 def dfg() -> Iterator[Row]:
     ways = {name: way for name, way in DFG.items() if name != "NGSolve" or find_spec("ngsolve")}
     if "NGSolve" not in ways:
-        yield "DFG 2D-3 against NGSolve", "skipped: ./run pip install ngsolve", ""
+        yield "DFG 2D-3 against NGSolve", "skipped: ./run pip install ngsolve"
     # A few steps fill the caches of compiled forms.
     process("dfg3_firedrake.py", 5, 8, DFG_END="0.02")
     calls = {name: [partial(process, script, *one) for one in settings] for name, (script, settings) in ways.items()}
-    runs = {name: [call() for call in calls[name]] for name in ways}
+    # Our first run of each degree has to compile.
+    runs = {name: fastest(1 + (name == "pmpg_ufl"), *calls[name], key="wall") for name in ways}
     # The settings that are compared take turns, but for the slow peer.
     rivals = [name for name in ways if "Taylor" not in name]
     for name, result in zip(rivals, fastest(3, *(calls[name][BEST] for name in rivals), key="wall"), strict=True):
         runs[name][BEST] = result
     for name, (_, settings) in ways.items():
         for setting, result in zip(settings, runs[name], strict=True):
-            yield f"DFG 2D-3, {name} {setting}", f"{result['wall']:.1f} s, worst error {worst(result):.2%}", ""
+            yield f"DFG 2D-3, {name} {setting}", f"{result['wall']:.1f} s, worst error {worst(result):.2%}"
     (RESULTS / "dfg3.json").write_text(json.dumps(runs, indent=1))
-    for peer, target in (("NGSolve", 4), ("Firedrake Taylor-Hood", 10)):
+    for peer in ("NGSolve", "Firedrake Taylor-Hood"):
         if peer in runs:
             ratio = runs[peer][BEST]["wall"] / runs["pmpg_ufl"][BEST]["wall"]
-            yield f"DFG 2D-3 against {peer}", f"{ratio:.1f}x", f"{target}x"
+            yield f"DFG 2D-3 against {peer}", f"{ratio:.1f}x"
     plot(runs)
 
 
@@ -86,7 +87,7 @@ def triangles() -> Iterator[Row]:
     runs = fastest(2, *(partial(process, *setting) for setting in ways.values()), key="wall")
     for name, run in zip(ways, runs, strict=True):
         text = f"{run['wall'] / runs[0]['wall']:.1f}x ({run['wall']:.1f} s, worst error {worst(run):.2%})"
-        yield f"DFG 2D-3 on triangles, {name}", text, "2x" * (name != "pmpg_ufl")
+        yield f"DFG 2D-3 on triangles, {name}", text
 
 
 def tetrahedra() -> Iterator[Row]:
@@ -96,43 +97,39 @@ def tetrahedra() -> Iterator[Row]:
     }.items():
         for setting in settings:
             text = "{seconds:.1f} s, error {error:.2g}, {cells} cells".format(**process("simplices.py", case, *setting))
-            yield f"Tetrahedra, {case}, degree and size {setting}", text, ""
+            yield f"Tetrahedra, {case}, degree and size {setting}", text
 
 
 def iterations() -> Iterator[Row]:
     for dim, sizes in (2, (32, 317)), (3, (5, 26)):
         coarse, fine = (process("simplices.py", "iterations", dim, n) for n in sizes)
         text = f"{fine['iterations'] / coarse['iterations']:.2f}x ({coarse['iterations']} to {fine['iterations']})"
-        yield f"Iterations from {coarse['cells']} to {fine['cells']} simplices", text, "1.5x"
+        yield f"Iterations from {coarse['cells']} to {fine['cells']} simplices", text
 
 
 def step() -> Iterator[Row]:
     for size in (0.0205, 0.008):
         r = process("cases.py", "step", size)
         title, ours, rate = f"One step, {r['cells']} cells", r["ours"], 2 * r["factor_bytes"] / r["sweeps"]
-        for peer, key, target in (("Taylor-Hood", "taylor_hood", "4x"), ("SuperLU", "superlu", "10x")):
-            yield (
-                f"{title}, against {peer}",
-                f"{r[key] / ours:.1f}x ({1e3 * ours:.1f} ms, {1e3 * r[key]:.1f} ms)",
-                target,
-            )
+        for peer, key in (("Taylor-Hood", "taylor_hood"), ("SuperLU", "superlu")):
+            yield (f"{title}, against {peer}", f"{r[key] / ours:.1f}x ({1e3 * ours:.1f} ms, {1e3 * r[key]:.1f} ms)")
         speeds = f"{rate / 1e9:.1f} of {r['bandwidth'] / 1e9:.1f} GB/s, factor of {r['factor_bytes'] / 1e6:.0f} MB"
-        yield f"{title}, triangular solve", f"{r['sweeps'] / ours:.0%} of the step, {speeds}", ""
+        yield f"{title}, triangular solve", f"{r['sweeps'] / ours:.0%} of the step, {speeds}"
 
 
 def open_cylinder() -> Iterator[Row]:
     r = process("cases.py", "open_cylinder")
     title = f"Open cylinder, {r['cells']} cells, unit of time"
-    for way, target in (("paper", ""), ("plain", ""), ("substep", "30x")):
+    for way in ("paper", "plain", "substep"):
         details = f"{r[way]:.2f} s, dt = {r[f'{way}_dt']:.3g}, drag {r[f'{way}_drag']:.4f}"
-        yield f"{title}, {way}", f"{r['paper'] / r[way]:.1f}x ({details})", target
-    yield f"{title}, peak memory with substeps", f"{r['megabytes']:.0f} MB", "1500 MB"
+        yield f"{title}, {way}", f"{r['paper'] / r[way]:.1f}x ({details})"
+    yield f"{title}, peak memory with substeps", f"{r['megabytes']:.0f} MB"
 
 
 def steady() -> Iterator[Row]:
     r = process("cases.py", "steady", 16, 20)
     details = ", ".join(f"{r[way]:.2f} s to {r[f'{way}_error']:.4f}" for way in ("ours", "taylor_hood"))
-    yield "Steady cavity, Re = 1000, against Taylor-Hood", f"{r['taylor_hood'] / r['ours']:.2f}x ({details})", "1x"
+    yield "Steady cavity, Re = 1000, against Taylor-Hood", f"{r['taylor_hood'] / r['ours']:.2f}x ({details})"
 
 
 def vortex() -> Iterator[Row]:
@@ -146,7 +143,7 @@ def vortex() -> Iterator[Row]:
             seconds, errors = ([run[key] for run in runs[name]] for key in ("seconds", "error"))
             ax.loglog(seconds, errors, "o-", label=name if name == "projection" else f"pmpg_ufl, {name}")
             for setting, run in zip(settings, runs[name], strict=True):
-                yield f"Vortex, {dim}D, {name} {setting}", "{seconds:.2f} s, error {error:.3g}".format(**run), ""
+                yield f"Vortex, {dim}D, {name} {setting}", "{seconds:.2f} s, error {error:.3g}".format(**run)
         ax.set(xlabel="time with set-up, on one core (s)", ylabel="rms error at t = 1", title=f"{dim}D")
         ax.xaxis.set_minor_formatter("")
         ax.set_xticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
@@ -157,11 +154,7 @@ def vortex() -> Iterator[Row]:
         theirs = np.exp(np.interp(np.log(wanted), errors, seconds))
         for name, results in runs.items():
             ours = min(run["seconds"] for run in results if run["error"] <= wanted)
-            yield (
-                f"Vortex, {dim}D, {name} against projection",
-                f"{theirs / ours:.2f}x",
-                "1.5x" if name == "Q2" else "5x",
-            )
+            yield (f"Vortex, {dim}D, {name} against projection", f"{theirs / ours:.2f}x")
     figure.savefig(RESULTS / "vortex.png", dpi=110)
 
 
@@ -174,18 +167,18 @@ def cube() -> Iterator[Row]:
     with package_at(RELEASE) as folder:
         theirs = process("cases.py", "in_run", 3, 15, 24, '"fieldsplit"', PYTHONPATH=folder)
     title = f"Cube, {ours['unknowns']} unknowns"
-    yield f"{title}, a step", f"{_step_text(ours)}; at {RELEASE}, {_step_text(theirs)}", ""
+    yield f"{title}, a step", f"{_step_text(ours)}; at {RELEASE}, {_step_text(theirs)}"
     offset = abs(ours["energy"] / theirs["energy"] - 1)
-    yield f"{title}, against {RELEASE}", f"{theirs['seconds'] / ours['seconds']:.1f}x, energy off by {offset:.1e}", "8x"
+    yield f"{title}, against {RELEASE}", f"{theirs['seconds'] / ours['seconds']:.1f}x, energy off by {offset:.1e}"
 
 
 def millions() -> Iterator[Row]:
     process("cases.py", "in_run", 3, 3, 6, '"fieldsplit"')
     runs = [process("cases.py", "in_run", 3, n, 12) for n in (31, 54)]
-    for run, target in zip(runs, ("1500 MB", ""), strict=True):
-        yield f"Cube, {run['unknowns']} unknowns, a step", _step_text(run), target
+    for run in runs:
+        yield f"Cube, {run['unknowns']} unknowns, a step", _step_text(run)
     small, large = (run["seconds"] / run["unknowns"] for run in runs)
-    yield "Cube, growth of the time for each unknown", f"{large / small:.2f}x", "1.5x"
+    yield "Cube, growth of the time for each unknown", f"{large / small:.2f}x"
 
 
 def ranks() -> Iterator[Row]:
@@ -194,7 +187,7 @@ def ranks() -> Iterator[Row]:
         details = (
             f"{one['seconds'] / two['seconds']:.2f}x ({1e3 * one['seconds']:.1f} ms, {1e3 * two['seconds']:.1f} ms)"
         )
-        yield f"Two ranks against one, {dim}D, {one['unknowns']} unknowns", details, "1.6x"
+        yield f"Two ranks against one, {dim}D, {one['unknowns']} unknowns", details
 
 
 def messages() -> Iterator[Row]:
@@ -203,17 +196,17 @@ def messages() -> Iterator[Row]:
         sharing = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
         r = process("cases.py", "messages", n, ranks=count, **sharing)
         text = "{iterations:.0f} its, {halos:.0f} halos, {sent:.0f} sent, {bytes:.2g} B, {reductions:.0f} reductions"
-        yield f"A step on {count} ranks, {r['unknowns']} unknowns", text.format(**r), ""
+        yield f"A step on {count} ranks, {r['unknowns']} unknowns", text.format(**r)
 
 
 def operator() -> Iterator[Row]:
     for n in 15, 31:
         r = process("cases.py", "operator", n)
         title, seconds = f"Velocity block, {r['unknowns']} unknowns", r["seconds"]
-        yield title, f"{r['unknowns'] / seconds:.2g} a second, {r['plain'] / seconds:.1f}x the plain kernel", ""
+        yield title, f"{r['unknowns'] / seconds:.2g} a second, {r['plain'] / seconds:.1f}x the plain kernel"
         arithmetic = f"{r['flops'] / seconds / r['peak']:.0%} of {r['peak'] / 1e9:.0f} Gflop/s"
         traffic = f"{r['bytes'] / seconds / r['bandwidth']:.0%} of {r['bandwidth'] / 1e9:.0f} GB/s"
-        yield f"{title}, share of the peaks", f"{arithmetic}, {traffic}", ""
+        yield f"{title}, share of the peaks", f"{arithmetic}, {traffic}"
 
 
 def aerofoil() -> Iterator[Row]:
@@ -226,7 +219,7 @@ def aerofoil() -> Iterator[Row]:
         details = (
             f"{ours['seconds']:.1f} s, {theirs['seconds']:.1f} s; {ours['steps']} steps; forces off by {offset:.2%}"
         )
-        yield f"Aerofoil {options}, against {RELEASE}", f"{theirs['seconds'] / ours['seconds']:.1f}x ({details})", "5x"
+        yield f"Aerofoil {options}, against {RELEASE}", f"{theirs['seconds'] / ours['seconds']:.1f}x ({details})"
 
 
 def memory() -> Iterator[Row]:
@@ -234,7 +227,6 @@ def memory() -> Iterator[Row]:
     yield (
         f"Memory over 10,000 steps, {r['factorisations']} factorisations",
         f"{r['before']:.1f} to {r['after']:.1f} MB",
-        "flat",
     )
 
 
@@ -246,18 +238,18 @@ def first_result() -> Iterator[Row]:
             "XDG_CACHE_HOME": folder,
         }
         cold, warm = (process("cases.py", "first_result", **caches)["wall"] for _ in range(2))
-    yield "First step and force, cold and warm caches", f"{cold:.1f} s, {warm:.1f} s", ""
+    yield "First step and force, cold and warm caches", f"{cold:.1f} s, {warm:.1f} s"
 
 
 def piv() -> Iterator[Row]:
     process("cases.py", "piv", 9)
     short, long = (process("cases.py", "piv", frames) for frames in (250, 1000))
     details = f"{long['wall']:.1f} s, {long['megabytes']:.0f} MB, nu off by {long['error']:.2%}"
-    yield "Viscosity of 1,000 frames of 128² with 3% gaps, whole process", details, "60 s, 1500 MB"
-    yield "The estimate's time, 1,000 frames against 250", f"{long['seconds'] / short['seconds']:.2f}x", "4x"
+    yield "Viscosity of 1,000 frames of 128² with 3% gaps, whole process", details
+    yield "The estimate's time, 1,000 frames against 250", f"{long['seconds'] / short['seconds']:.2f}x"
     pressure = process("cases.py", "piv", 1000, '"pressure"')
     details = f"{pressure['wall']:.1f} s, {pressure['megabytes']:.0f} MB, p off by {pressure['error']:.1%}"
-    yield "Their pressure, whole process", details, "60 s, 1500 MB"
+    yield "Their pressure, whole process", details
 
 
 if __name__ == "__main__":
@@ -287,7 +279,7 @@ if __name__ == "__main__":
     if unknown := set(names) - set(benchmarks):
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     RESULTS.mkdir(exist_ok=True)
-    print(f"{'work':<64} {'measured':<62} target")
+    print(f"{'work':<64} measured")
     for name in names:
-        for work, measured, target in benchmarks[name]():
-            print(f"{work:<64} {measured:<62} {target}".rstrip(), flush=True)
+        for work, measured in benchmarks[name]():
+            print(f"{work:<64} {measured}", flush=True)

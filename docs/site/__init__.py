@@ -1,0 +1,1 @@
+"""Builds the manual as a site, and writes the pages that are derived from other sources."""
