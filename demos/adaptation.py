@@ -7,6 +7,7 @@ Turek (1996) to 0.01%. It refines uniformly, by the density of the paper's funct
 `pm.adapt`. With `--full` it goes on to finer meshes.
 """
 
+import argparse
 from collections.abc import Callable
 
 import matplotlib.pyplot as plt
@@ -15,7 +16,9 @@ from firedrake import *
 
 import pmpg_ufl as pm
 
-full = PETSc.Options().hasName("--full")
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="finer meshes")
+full = parser.parse_args().full
 
 
 def step(mesh: MeshGeometry, degree: int = 2) -> pm.FlowProblem:

@@ -7,6 +7,7 @@ curved cells of degree 4 resolves it. A `History` records the force at every ste
 peaks and the frequency over the last whole cycles. With `--full` the degree is 5 and the run is longer.
 """
 
+import argparse
 from math import hypot
 
 import matplotlib.pyplot as plt
@@ -14,7 +15,11 @@ from firedrake import *
 
 import pmpg_ufl as pm
 
-degree, t_end = (5, 8.0) if PETSc.Options().hasName("--full") else (4, 6.5)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="a higher degree and a longer run")
+full = parser.parse_args().full
+
+degree, t_end = (5, 8.0) if full else (4, 6.5)
 mesh = pm.polygon_mesh(
     [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)],
     ["wall", "outlet", "wall", "inlet"],

@@ -7,12 +7,18 @@ finds the points at which the wall shear stress changes its sign. The set-up is 
 Meth. Fluids 11, 953. With `--full` the mesh is finer.
 """
 
+import argparse
+
 import matplotlib.pyplot as plt
 from firedrake import *
 
 import pmpg_ufl as pm
 
-nx, ny = (300, 32) if PETSc.Options().hasName("--full") else (120, 20)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="a finer mesh")
+full = parser.parse_args().full
+
+nx, ny = (300, 32) if full else (120, 20)
 mesh = RectangleMesh(nx, ny, 1, 0.5, originY=-0.5, quadrilateral=True)
 # Stretch the channel to a length of 30, with the longest cells at the outlet.
 along = mesh.coordinates.dat.data[:, 0]

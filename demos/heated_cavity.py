@@ -7,12 +7,18 @@ temperature together, from rest, at Rayleigh numbers up to ten million. The heat
 multipliers of the wall's temperature. With `--full` the mesh is finer.
 """
 
+import argparse
+
 import matplotlib.pyplot as plt
 from firedrake import *
 
 import pmpg_ufl as pm
 
-n = 48 if PETSc.Options().hasName("--full") else 28
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="a finer mesh")
+full = parser.parse_args().full
+
+n = 48 if full else 28
 mesh = UnitSquareMesh(n, n, quadrilateral=True)
 # Move the nodes towards the walls, where the boundary layers are.
 mesh.coordinates.interpolate(as_vector([s - 0.7 * sin(2 * pi * s) / (2 * pi) for s in SpatialCoordinate(mesh)]))

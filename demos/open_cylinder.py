@@ -7,13 +7,17 @@ paper. The cylinder blocks 3% of its width, which raises the drag a little above
 stream. With `--full` the mesh has the paper's 26,000 cells.
 """
 
+import argparse
+
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
 
 import pmpg_ufl as pm
 
-full = PETSc.Options().hasName("--full")
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="the paper's 26,000 cells")
+full = parser.parse_args().full
 
 
 def size(x: float, y: float) -> float:

@@ -7,6 +7,7 @@ the motion, and the mesh follows it. The flow is symmetric, so only its upper ha
 the drag and inertia coefficients of Morison's equation. With `--full` the mesh is finer and the run is longer.
 """
 
+import argparse
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,7 +16,10 @@ from firedrake import *
 
 import pmpg_ufl as pm
 
-full = PETSc.Options().hasName("--full")
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="a finer mesh and a longer run")
+full = parser.parse_args().full
+
 size, periods, steps = (0.06, 6, 600) if full else (0.1, 4, 300)
 
 

@@ -8,13 +8,19 @@ follows the flow in time from rest. The Reynolds number is based on the height o
 paper; Erturk's and Armaly's are twice as large. With `--full` the mesh is as fine as the paper's.
 """
 
+import argparse
+
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
 
 import pmpg_ufl as pm
 
-size, height = 0.09 if PETSc.Options().hasName("--full") else 0.13, 0.5
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="the paper's finer mesh")
+full = parser.parse_args().full
+
+size, height = 0.09 if full else 0.13, 0.5
 mesh = pm.polygon_mesh(
     [(-2, 0.5), (0, 0.5), (0, 0), (15, 0), (15, 1), (-2, 1)],
     ["wall", "wall", "floor", "outlet", "wall", "inlet"],

@@ -7,11 +7,17 @@ symmetry, so they are slip walls. With `--full` it also runs a large-eddy simula
 the WALE model on 16 × 16 × 16 cells.
 """
 
+import argparse
+
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
 
 import pmpg_ufl as pm
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="Re = 1600 too")
+full = parser.parse_args().full
 
 
 def dissipation(n: int, reynolds: float, dt: float, t_end: float, model: pm.WALE | None = None) -> tuple:
@@ -27,7 +33,7 @@ def dissipation(n: int, reynolds: float, dt: float, t_end: float, model: pm.WALE
 
 
 runs = {100: dissipation(8, 100, dt=0.04, t_end=10)}
-if PETSc.Options().hasName("--full"):
+if full:
     runs[1600] = dissipation(16, 1600, dt=0.025, t_end=11, model=pm.WALE())
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")

@@ -8,6 +8,7 @@ paper. Noise biases the paper's estimate towards zero. There are 3 random draws 
 the paper's 20.
 """
 
+import argparse
 import warnings
 
 import matplotlib.pyplot as plt
@@ -17,7 +18,11 @@ from firedrake import *
 
 import pmpg_ufl as pm
 
-draws = 20 if PETSc.Options().hasName("--full") else 3
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="20 draws at each level of noise")
+full = parser.parse_args().full
+
+draws = 20 if full else 3
 
 mesh = pm.polygon_mesh(
     [(0, 0.5), (2, 0.5), (2, 0), (14, 0), (14, 1), (0, 1)],

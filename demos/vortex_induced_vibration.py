@@ -8,6 +8,7 @@ The mesh is coarse, and no published value is compared. The script also writes a
 stiffnesses instead of three, for longer.
 """
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -17,7 +18,10 @@ from matplotlib.animation import PillowWriter
 
 import pmpg_ufl as pm
 
-full = PETSc.Options().hasName("--full")
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--full", action="store_true", help="seven stiffnesses and longer runs")
+full = parser.parse_args().full
+
 reduced_speeds, t_end = ((2, 3, 4, 5, 6, 8, 10), 100) if full else ((2, 4, 10), 60)
 
 

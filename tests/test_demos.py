@@ -1,7 +1,6 @@
 import sys
 
 import pytest
-from firedrake.petsc import PETSc
 
 from demos.gallery import catalogue, pages, pictures
 from demos.gallery.quantities import Quantity, near
@@ -16,12 +15,9 @@ RUNS += [
 
 
 @pytest.mark.parametrize(("name", "full"), RUNS)
-def test_a_demo_gives_the_published_figures(name, full, tmp_path, monkeypatch, request):
+def test_a_demo_gives_the_published_figures(name, full, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name])
-    if full:
-        PETSc.Options().setValue("--full", None)
-        request.addfinalizer(lambda: PETSc.Options().delValue("--full"))
+    monkeypatch.setattr(sys, "argv", [name, "--full"] if full else [name])
     demo = catalogue.run(name)
     quantities = catalogue.check(name, demo)
     print(pages.table(quantities))
@@ -44,7 +40,7 @@ def test_a_demo_asks_a_question_and_stands_alone(name):
     _, question, text = catalogue.describe(name)
     source = (catalogue.DEMOS / f"{name}.py").read_text()
     assert question.endswith("?") and "gallery" not in source
-    assert ("--full" in text) == ('hasName("--full")' in source)
+    assert ("--full" in text) == ('add_argument("--full"' in source)
 
 
 def test_a_result_outside_its_tolerance_does_not_hold():

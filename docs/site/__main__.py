@@ -5,19 +5,16 @@ import os
 import shutil
 import sys
 import tempfile
-from importlib import import_module
 from pathlib import Path
 
 from sphinx.cmd.build import build_main
+
+from . import contents
 
 parser = argparse.ArgumentParser(prog="python -m docs.site", description=__doc__)
 parser.add_argument("folder", nargs="?", type=Path, default=Path("build/site"), help="by default build/site")
 parser.add_argument("--update", action="store_true", help="first write docs/api.md and the tutorial's notebook again")
 arguments = parser.parse_args()
-# PETSc reads the command line when Firedrake is imported, and would warn of the options that are not its own.
-del sys.argv[1:]
-contents = import_module(".contents", __package__)
-
 if arguments.update:
     for path, text in contents.derived().items():
         path.write_text(text, encoding="utf-8")

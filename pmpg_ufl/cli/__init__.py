@@ -13,14 +13,11 @@ from .arguments import parser
 
 def _run(arguments: argparse.Namespace) -> int:
     from firedrake import COMM_WORLD
-    from firedrake.petsc import PETSc
 
     from ..support.errors import InputError
+    from ..support.internals import claim_options
 
-    for flag in sys.argv[1:]:
-        if flag.startswith("--") or flag == "-o":
-            # PETSc reads the command line too, and warns at exit of the options that nobody has asked it for.
-            PETSc.Options().hasName(flag)
+    claim_options("-o")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"pmpg: warning: {message}", file=sys.stderr)

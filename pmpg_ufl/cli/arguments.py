@@ -17,8 +17,12 @@ def _axis(text: str) -> str | list[str]:
     return text if "=" in text else text.split(",")
 
 
+def _command(commands: Any, name: str, purpose: str) -> Any:
+    return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+
+
 def _piv_command(commands: Any, name: str, purpose: str) -> Any:
-    parser = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+    parser = _command(commands, name, purpose)
     parser.add_argument("files", nargs="+", metavar="FILE", help="vector files, in any format that read_piv knows")
     parser.add_argument("--dt", type=float, help="the time between frames")
     parser.add_argument("--scale", type=float, help="metres in a pixel")
@@ -68,8 +72,8 @@ def parser() -> argparse.ArgumentParser:
     pmpg = argparse.ArgumentParser(prog="pmpg", description="Tools for incompressible flow in Firedrake.")
     pmpg.add_argument("--version", action="version", version=f"pmpg {__version__}")
     commands = pmpg.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    commands.add_parser("doctor", help="report the versions, the fast paths, and what is missing")
-    mesh = commands.add_parser("mesh", help="print a mesh's cells, quality and boundaries")
+    _command(commands, "doctor", "report the versions, the fast paths, and what is missing")
+    mesh = _command(commands, "mesh", "print a mesh's cells, quality and boundaries")
     mesh.add_argument("file", help="a Gmsh, XDMF, SU2, Exodus, MED, VTU, Abaqus or Fluent mesh, or a checkpoint")
     mesh.add_argument("--tags", action="append", default=[], help="the XDMF file or the cell data that hold the tags")
     mesh.add_argument("--plot", metavar="PICTURE", help="draw the mesh into this file (PNG, PDF or SVG)")

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import inspect
 import shutil
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -59,7 +60,15 @@ def _explain_normals_in_dirichlet_data() -> None:
     fd.DirichletBC.function_arg = original.setter(setter)
 
 
+def claim_options(*flags: str) -> None:
+    """PETSc reads the whole command line, and warns at exit of each option that nobody has asked it for."""
+    for flag in flags:
+        fd.PETSc.Options().hasName(flag)
+
+
 _explain_normals_in_dirichlet_data()
+# An option with two dashes is the script's own.
+claim_options(*(word for word in sys.argv[1:] if word.startswith("--") and word[2:3].isalpha()))
 # For a facet of a hexahedron, loopy negates an unsigned index to learn its sign. That fails harmlessly.
 warnings.filterwarnings("ignore", "overflow encountered in scalar negative", RuntimeWarning, r"loopy\.isl_helpers")
 

@@ -30,6 +30,6 @@ pm.save_figure(pm.plot_field(stepper.pressure(), plane={plane}), "a.png")
 )
 def test_a_run_is_silent(mesh, plane, cold, tmp_path):
     caches = dict.fromkeys(("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"), str(tmp_path)) if cold else {}
-    command = [sys.executable, "-c", SCRIPT.format(mesh=mesh, plane=repr(plane))]
+    command = [sys.executable, "-c", SCRIPT.format(mesh=mesh, plane=repr(plane)), "--reynolds", "100", "--name=a"]
     done = subprocess.run(command, env=flows.CHILD_ENV | caches, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
