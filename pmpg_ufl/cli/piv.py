@@ -28,7 +28,6 @@ Report = tuple[str, dict[str, Any]]
 
 
 def _vectors(arguments: argparse.Namespace) -> Any:
-
     options = {name: getattr(arguments, name) for name in ("dt", "scale", "pulse", "units", "columns", "components")}
     data = read_piv(arguments.files, **options)
     if arguments.crop:
@@ -47,7 +46,6 @@ def _options(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def _outputs(arguments: argparse.Namespace) -> tuple[Path, Path]:
     """The file and the picture, checked before any work is done."""
-
     output = Path(arguments.output)
     picture = Path(arguments.plot or output.with_suffix(".png"))
     check_field_path(output)
@@ -58,12 +56,10 @@ def _outputs(arguments: argparse.Namespace) -> tuple[Path, Path]:
 
 
 def _draw(data: Any, result: Any, picture: Path | str) -> None:
-
     save_figure(plot_piv(data, result), picture, MPI.COMM_SELF)
 
 
 def _viscosity(arguments: argparse.Namespace) -> Report:
-
     if arguments.plot:
         check_writable(Path(arguments.plot))
     data = _vectors(arguments)
@@ -85,7 +81,6 @@ def _viscosity(arguments: argparse.Namespace) -> Report:
 
 
 def _pressure(arguments: argparse.Namespace) -> Report:
-
     output, picture = _outputs(arguments)
     p = estimate_pressure(data := _vectors(arguments), **_options(arguments, "nu", "density", "mean"))
     write_pressure(p, output)
@@ -98,7 +93,6 @@ def _pressure(arguments: argparse.Namespace) -> Report:
 
 
 def _force(arguments: argparse.Namespace) -> Report:
-
     if Path(arguments.output).suffix not in (".csv", ".nc"):
         raise InputError(f"The output '{arguments.output}' must end in .csv or .nc.")
     output, picture = _outputs(arguments)
@@ -115,7 +109,6 @@ def _force(arguments: argparse.Namespace) -> Report:
 
 
 def _clean(arguments: argparse.Namespace) -> Report:
-
     output, picture = _outputs(arguments)
     clean = clean_piv(data := _vectors(arguments), **_options(arguments))
     write_fields(clean, output, units=True)
