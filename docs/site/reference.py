@@ -204,5 +204,6 @@ def index() -> str:
     parts.append("## The set-up of the examples")
     for paragraph in "\n".join(package["Examples"]).split("\n\n"):
         code = "".join(example.source for example in doctest.DocTestParser().get_examples(paragraph))
+        code = code.replace("import pmpg_ufl as pm\n", "import pmpg_ufl as pm\n\n")
         parts.append(f"```python\n{code}```" if code else paragraph)
     return "\n\n".join(parts) + "\n"

@@ -115,7 +115,7 @@ class TimeStepper(FlowSolver):
             raise InputError(f"order must be 1, 2 or 3, not {order}.")
         if implicit and (substep or self._order != 2):
             raise InputError(
-                "implicit=True takes steps of order 2, which is the highest order with no step limit. Leave out order "
+                "implicit=True takes BDF2 steps, since 2 is the highest order with no step limit. Leave out order "
                 "and substep."
             )
         self._is_symmetric = not implicit

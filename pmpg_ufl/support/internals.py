@@ -1,5 +1,6 @@
 """Every use of Firedrake's private names, so that a new release has one file to check."""
 
+import atexit
 import ctypes
 import gc
 import inspect
@@ -62,13 +63,14 @@ def _explain_normals_in_dirichlet_data() -> None:
 
 def claim_options(*flags: str) -> None:
     """PETSc reads the whole command line, and warns at exit of each option that nobody has asked it for."""
-    for flag in flags:
+    for flag in () if fd.PETSc.Sys.isFinalized() else flags:
         fd.PETSc.Options().hasName(flag)
 
 
 _explain_normals_in_dirichlet_data()
-# An option with two dashes is the script's own.
-claim_options(*(word for word in sys.argv[1:] if word.startswith("--") and word[2:3].isalpha()))
+# An option with two dashes is the script's own. A `CheckpointFile` copies it back into the database with one.
+_OWN_OPTIONS = [word for word in sys.argv[1:] if word.startswith("--") and word[2:3].isalpha()]
+atexit.register(claim_options, *_OWN_OPTIONS, *(word[1:] for word in _OWN_OPTIONS))
 # For a facet of a hexahedron, loopy negates an unsigned index to learn its sign. That fails harmlessly.
 warnings.filterwarnings("ignore", "overflow encountered in scalar negative", RuntimeWarning, r"loopy\.isl_helpers")
 

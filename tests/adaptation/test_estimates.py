@@ -26,6 +26,7 @@ def test_the_indicator_on_kovasznay(degree, sizes):
     assert correlation >= 0.9 and abs(drift) < 0.3 and 1 / 3 < ratio < 3
 
 
+@pytest.mark.slow
 def test_the_indicator_on_a_forced_flow_with_drag_in_curved_cells():
     def case(size):
         mesh = pm.polygon_mesh(
@@ -84,6 +85,7 @@ def test_the_error_bar_of_the_dfg_drag(near):
     assert 1 / 3 < estimate.error_bar / abs(error) < 3 and abs(error - estimate.correction) < abs(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quadrilateral", [True, False])
 def test_the_error_bar_of_a_wall_that_meets_the_inlet(quadrilateral):
     def developing(cells):

@@ -55,9 +55,10 @@ def error(solver):
     return flows.error(solver.problem.u, vortex(solver.problem.mesh)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "first", "last"),
-    [(fd.UnitSquareMesh, 6, 20), pytest.param(fd.UnitCubeMesh, 4, 8, marks=pytest.mark.slow)],
+    [(fd.UnitSquareMesh, 6, 20), (fd.UnitCubeMesh, 4, 8)],
 )
 def test_adapting_beats_a_uniform_mesh(grid, first, last):
     dim = 2 if grid is fd.UnitSquareMesh else 3

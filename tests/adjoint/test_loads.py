@@ -88,6 +88,7 @@ def test_loads_on_two_ranks():
     assert flows.in_new_process(code, 2) == pytest.approx(flows.in_new_process(code), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_pressures_of_sealed_parts():
     with adjoint.stop_annotating():
         mesh = flows.with_sheet(fd.RectangleMesh(4, 4, 20, 1, quadrilateral=True), lambda x, y: abs(y - 0.5) < 1e-6)

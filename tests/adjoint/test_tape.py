@@ -154,6 +154,7 @@ def test_a_vector_on_r_as_a_control(steady):
     assert np.ravel([slope(J, wind), slope(J, gravity)]) == pytest.approx([1, 3, 2, 5], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fluids_parameter_and_an_eddy_constant_as_controls():
     V, u = flows.velocity(mesh := flows.square(3))
     controls = [real(mesh, 0.4), real(mesh, 0.8)]

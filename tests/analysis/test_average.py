@@ -47,6 +47,7 @@ def figures(mean):
     return [mean.duration, *map(fd.norm, fields), mean.wall_shear.oscillatory_index.mean()]
 
 
+@pytest.mark.slow
 def test_the_means_survive_a_restart_on_other_ranks(tmp_path):
     path, stepper, mean = tmp_path / "a.h5", rocking(), pm.Average(0.1, 3)
     stepper.run(0.4, mean, checkpoint=path)

@@ -68,6 +68,7 @@ def test_the_order_in_time(order, options):
     assert flows.slope([2, 1], errors) > order - 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stress", ["laplacian", "symmetric"])
 def test_the_torque_on_a_turning_sphere(stress):
     solver = flows.steady(revolved.turning_sphere(revolved.shell(4, 12), stress=stress))
@@ -315,7 +316,7 @@ def test_refusals():
         "lies on the axis": lambda: problem(square, bcs=pm.Inflow(3, 1.0)),
         "free only along 'x'": lambda: problem(revolved.shell(2, 4), bcs=pm.RigidBody(1, 1.0)),
         "off the axis": lambda: problem(square, bcs=pm.Moving((0, 0.1), 1)),
-        "none to the nodes on the axis": lambda: pm.TimeStepper(problem(square), substep=True),
+        "no mass at the nodes on the axis": lambda: pm.TimeStepper(problem(square), substep=True),
         "must have y = 0": lambda: flows.steady(revolved.pipe()[0]).torque("wall", (0, 1)),
     }
     for message, case in cases.items():

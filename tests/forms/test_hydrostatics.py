@@ -100,6 +100,7 @@ def test_a_checkpoint_holds_the_whole_pressure(tmp_path):
         assert other.pressure(False).dat.data_ro == pytest.approx(solver.pressure(False).dat.data_ro, abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steady", [True, False])
 def test_gravity_as_a_control(tape, steady):
     problem = tank("slip", nu=0.1)
@@ -212,7 +213,8 @@ def test_a_force_that_holds_a_component_of_u_follows_it():
     assert speeds == pytest.approx([np.exp(-0.2)] * 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("steady", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("steady", [True, False])
 def test_a_stratification_as_a_control(tape, steady):
     with adjoint.stop_annotating():
         problem, (x, y) = (problem := tank("slip", nu=0.1)), fd.SpatialCoordinate(problem.mesh)

@@ -105,7 +105,8 @@ def test_a_traction_that_is_given_in_full_is_not_damped(as_term):
     assert flows.error(u, exact) < 1e-10
 
 
-@pytest.mark.parametrize("steady", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steady", [False, True])
 def test_gradients_pass_through_the_damping(tape, steady):
     adjoint = import_module("firedrake.adjoint")
     with adjoint.stop_annotating():

@@ -101,6 +101,7 @@ def test_a_growth_that_the_scales_do_not_suggest_is_found():
     assert (onset.value, onset.frequency, float(gain)) == pytest.approx((0.2 * np.pi**2, 0, onset.value), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mode_evolves_as_its_eigenvalue_says_and_its_adjoint_measures_it():
     problem = flows.cavity(8, 400, shake=0.2)
     spectrum = pm.stability(pm.SteadySolver(problem), 3, near=1j)

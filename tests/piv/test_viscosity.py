@@ -178,7 +178,8 @@ def scores(seeds):
     return np.array(found), wrong
 
 
-@pytest.mark.parametrize(("count", "median"), [(20, 0.15), pytest.param(400, 0.3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "median"), [(20, 0.15), (400, 0.3)])
 def test_the_error_bar_covers_varied_experiments(count, median):
     errors, wrong_bounds = scores(range(count))
     assert (errors < 2).mean() >= 0.9 and errors.max() < 5 and not wrong_bounds

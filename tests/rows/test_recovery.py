@@ -28,6 +28,7 @@ def wall_errors(mesh, constraint=None):
     return np.array([pressure, np.linalg.norm(sizes[1:-1]), np.linalg.norm(shears[1:-1]), sizes[[0, -1]].max()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "wave"), [(1e-3, 0.1), (8e-6, 0), (8e-6, 0.1)])
 def test_the_loads_on_thin_cells_are_as_accurate_as_taylor_hoods(first, wave):
     mesh = thin_cells(first, wave)

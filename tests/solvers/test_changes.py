@@ -139,6 +139,7 @@ def test_a_term_follows_the_python_numbers_that_it_reads(way):
     assert first.error_indicator().dat.data_ro.max() < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -154,6 +155,7 @@ def test_parameters_stay_constants(make):
     assert flux(solver) == pytest.approx(flux(pm.SteadySolver(channel(**make(0.8)))), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_parameters_can_be_replaced_and_are_checked_again():
     solver = flows.steady(channel(fluid := pm.Carreau(1.0, 2.0, 0.5), eddy_viscosity=(model := pm.Smagorinsky(1))))
     first, force = solver.result, solver.error_indicator().dat.data_ro

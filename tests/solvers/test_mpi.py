@@ -78,6 +78,7 @@ def test_every_rank_fails_alike(tmp_path):
     assert kinds == ["InputError"] * 7 + ["SolverError", "KeyboardInterrupt"]
 
 
+@pytest.mark.slow
 def test_more_ranks_than_cells(tmp_path):
     code = """
         mesh = pm.read_mesh(flows.ROOT / "tests/data/two_cells.msh")
@@ -136,6 +137,7 @@ def test_a_coefficient_that_one_rank_writes_into_reaches_the_others():
     assert flows.in_new_process(code, 2) == pytest.approx([0, 0, 0], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_one_component_of_a_field_as_a_coefficient():
     code = """
         V, u = flows.velocity(flows.square(4))
@@ -165,9 +167,10 @@ def test_the_members_of_an_ensemble_write_their_own_files(tmp_path):
     assert {path.name for path in tmp_path.glob("*.*")} == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("way", "steps"),
-    [("direct", 150), *(pytest.param(way, 2000, marks=pytest.mark.slow) for way in ("direct", "fieldsplit", "moving"))],
+    [("direct", 150), *((way, 2000) for way in ("direct", "fieldsplit", "moving"))],
 )
 def test_memory_is_flat_with_a_new_matrix_at_every_step(way, steps):
     code = f"""

@@ -186,7 +186,7 @@ class Edits(RuleBasedStateMachine):
         self.step(1)
 
 
-@pytest.mark.parametrize("examples", [5, pytest.param(60, marks=pytest.mark.slow)])
-def test_an_edited_solver_equals_one_built_afresh(examples):
+@pytest.mark.slow
+def test_an_edited_solver_equals_one_built_afresh():
     phases = [Phase.generate]
-    run_state_machine_as_test(Edits, settings=settings(max_examples=examples, stateful_step_count=16, phases=phases))
+    run_state_machine_as_test(Edits, settings=settings(max_examples=60, stateful_step_count=16, phases=phases))

@@ -133,6 +133,7 @@ def test_a_flat_plate_settles_in_pseudo_time(options):
     assert solver.continuation[-2] < 0.1
 
 
+@pytest.mark.slow
 def test_a_free_rigid_motion_is_undetermined_but_keeps_its_momentum_in_time():
     V, u = flows.velocity(mesh := flows.annulus(3))
     x, y = fd.SpatialCoordinate(mesh)

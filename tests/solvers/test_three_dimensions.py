@@ -36,7 +36,8 @@ def lowest(u):
     return pm.probe(u, [(0.5, y, 0.5) for y in np.linspace(0.3, 0.6, 31)])[:, 0].min()
 
 
-@pytest.mark.parametrize(("extruded", "shake"), [(True, 0), pytest.param(False, 0.15, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("extruded", "shake"), [(True, 0), (False, 0.15)])
 def test_ethier_steinman_converges_at_third_order(extruded, shake):
     errors = []
     for n in (3, 6):

@@ -223,6 +223,7 @@ def test_a_displacement_means_the_first_coordinates_by_any_name(name):
         solver.advance()
 
 
+@pytest.mark.slow
 def test_a_translation_renews_a_matrix_that_depends_on_the_position():
     def flux(in_present_coordinates):
         V, u = flows.velocity(mesh := flows.square(3))
