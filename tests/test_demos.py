@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pytest
@@ -23,9 +24,9 @@ def test_a_demo_gives_the_published_figures(name, full, tmp_path, monkeypatch):
     print(pages.table(quantities))
     assert quantities and [quantity for quantity in quantities if not quantity.holds] == []
     files = pictures.save(name, demo, tmp_path / "images")
-    assert all(f"(images/{file})" in (pages.PAGES / f"{name}.md").read_text() for file in files)
+    assert files == re.findall(r"\(images/(.*?)\)", (pages.PAGES / f"{name}.md").read_text())
     for path in [tmp_path / f"results/{name}.png", *(tmp_path / "images" / file for file in files)]:
-        assert path.stat().st_size > 10_000
+        assert path.stat().st_size > (50_000 if path.suffix == ".gif" else 10_000)
 
 
 def test_every_demo_has_a_page_that_is_up_to_date():

@@ -14,7 +14,8 @@ from . import cavities
 
 def poiseuille(demo: SimpleNamespace) -> Iterator[Quantity]:
     error = max(demo.table.column("L2 error"))
-    classical = pm.compare(demo.problem, demo.parabola, forces=[])["L2 error", "Taylor-Hood"]
+    grids = demo.table.column("cells across")
+    classical = max(pm.compare(*demo.channel(n), forces=[])["L2 error", "Taylor-Hood"] for n in grids)
     yield Quantity("Largest L2 error", error, 1e-13, "The paper", classical, max(error, classical) < 1e-11, digits=2)
     yield near("Drag on the floor", demo.table[16, "drag on the floor"], 3, "Exact", 1e-9)
     heights = np.linspace(0, 1, 11)
