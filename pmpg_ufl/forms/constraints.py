@@ -111,8 +111,7 @@ def _axes(s: float) -> list[tuple[float, float]]:
     return [(-s, 0), (s, 0), (0, -s), (0, s)]
 
 
-#: The paper's five sets of collocation points in [−1, 1]², by the names that `Collocation` takes. The cross has the
-#: spacing that leaks least.
+# The cross has the spacing that leaks least.
 SCHEMES = {
     "gauss": _diagonal(3**-0.5),
     "diagonal": _diagonal(0.5),

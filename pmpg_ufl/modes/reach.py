@@ -12,15 +12,10 @@ from ..support.parallel import gathered, spread_of, top_speed
 
 
 class Reach(NamedTuple):
-    """The highest rate of `growth`, and the highest angular `frequency`."""
+    """The highest growth `rate`, which is also a typical size of an eigenvalue, and the highest `frequency`."""
 
-    growth: float
+    rate: float
     frequency: float
-
-    @property
-    def rate(self) -> float:
-        """A typical size of an eigenvalue."""
-        return self.growth
 
 
 def _shear_rate(flow: Formulation) -> float:

@@ -61,7 +61,7 @@ class Search:
     """
 
     def __init__(self, system: Linearisation, count: int, parameters: dict[str, Any]) -> None:
-        self._system, self._count, self._parameters, self._growth = system, count, parameters, system.reach.growth
+        self._system, self._count, self._parameters, self._growth = system, count, parameters, system.reach.rate
         self.surveys: list[Disc] = []
         self.exact: list[Disc] = []
         self._leads: list[Found] = []

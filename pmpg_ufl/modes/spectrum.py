@@ -55,7 +55,7 @@ class Spectrum:
             search.fill()
             is_whole = high >= system.reach.frequency
             self.searched = (
-                f"growth rates from 0 to {system.reach.growth:.3g} at angular frequencies from {low:.3g} to {high:.3g}"
+                f"growth rates from 0 to {system.reach.rate:.3g} at angular frequencies from {low:.3g} to {high:.3g}"
             )
         else:
             search.around(near, count)

@@ -44,7 +44,7 @@ def plot_spectrum(spectrum: Spectrum, ax: Any = None) -> Any:
     )
     ax.axhline(0, color="k", linewidth=0.6)
     # A lone neutral eigenvalue gives the axes no scale.
-    room, lead = spectrum.operators.reach.growth / 4, spectrum.eigenvalues[0]
+    room, lead = spectrum.operators.reach.rate / 4, spectrum.eigenvalues[0]
     ax.update_datalim([(lead.imag - room, lead.real - room), (lead.imag + room, lead.real + room)])
     ax.margins(0.12)
     ax.autoscale_view()
