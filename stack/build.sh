@@ -126,7 +126,7 @@ rm -f done/python_packages
 export PATH=$root/venv/bin:$PATH PETSC_DIR=$root/petsc PETSC_ARCH=
 unset PYTHONPATH PYTHONHOME
 steps=(system_packages build_tools configure_petsc compile_petsc bindings firedrake slepc python_packages)
-[ -e done/firedrake ] || echo "run: building PETSc and Firedrake in $root (once, about 15 minutes on two cores)"
+[ -e done/firedrake ] || echo "run: building PETSc and Firedrake in $root (once, about 10 minutes on two cores)"
 for index in "${!steps[@]}"; do
   step=${steps[index]}
   [ -e "done/$step" ] && continue
